@@ -1,0 +1,1 @@
+//! A multi-value B+Tree in write-once HDF5 files.

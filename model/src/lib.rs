@@ -1,0 +1,1 @@
+//! Terms, CIDs, patterns and placement.

@@ -1,0 +1,1 @@
+//! A Tercet storage node.

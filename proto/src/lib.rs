@@ -1,0 +1,1 @@
+//! Tercet's gRPC definitions and their conversions.

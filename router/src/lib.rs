@@ -1,0 +1,1 @@
+//! Tercet's commit path, scatter and merge, and front doors.
