@@ -1,0 +1,324 @@
+//! The thread that owns a group's machine: it applies entries, checkpoints and installs snapshots.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::PathBuf;
+use std::sync::{Arc, mpsc};
+use std::thread;
+
+use bytes::Bytes;
+use futures::executor::block_on;
+use openraft::EntryPayload;
+use openraft::storage::EntryResponder;
+use tokio::sync::{oneshot, watch};
+
+use crate::codec::Position;
+use crate::error::At;
+use crate::folder::Folder;
+use crate::types::{RaftState, StoredMembership, Types, decode_raft_state, encode_raft_state};
+use crate::wal::{Log, weight};
+use crate::{Error, Machine, OpenMachine, Saved};
+
+/// How far the machine has come.
+#[derive(Clone, Default)]
+pub struct Progress {
+    pub applied: Option<Position>,
+    /// The size of all entries applied since the start.
+    pub applied_bytes: u64,
+    /// The last durable checkpoint.
+    pub saved: RaftState,
+    pub checkpointing: bool,
+    pub failure: Option<String>,
+}
+
+/// A request is answered once it is done. A failure drops it, and ends the thread.
+enum Request {
+    Apply(Vec<EntryResponder<Types>>, oneshot::Sender<()>),
+    /// Starts a checkpoint, unless one is running.
+    BeginCheckpoint,
+    /// The checkpoint's job has ended.
+    JobEnded,
+    /// Saves everything that is applied.
+    Checkpoint(oneshot::Sender<()>),
+    Saved(oneshot::Sender<Option<Saved>>),
+    Install(PathBuf, RaftState, oneshot::Sender<()>),
+    Stop,
+}
+
+/// The handle to the thread, which ends when this is dropped.
+pub struct Applier {
+    requests: mpsc::Sender<Request>,
+    pub progress: watch::Receiver<Progress>,
+    pub folder: Folder,
+}
+
+impl Applier {
+    /// Opens the machine and starts its thread. It blocks.
+    pub fn open(
+        folder: Folder,
+        open: OpenMachine,
+        log: Log,
+        checkpoint_bytes: usize,
+    ) -> Result<Arc<Self>, Error> {
+        folder.prepare()?;
+        let (requests, inbox) = mpsc::channel();
+        let (publisher, progress) = watch::channel(Progress::default());
+        let mut worker = Worker {
+            folder: folder.clone(),
+            open,
+            log,
+            checkpoint_bytes,
+            state: RaftState::default(),
+            job: None,
+            requests: requests.clone(),
+            progress: publisher,
+        };
+        let machine = worker.open_machine()?;
+        let thread = thread::Builder::new().name("apply".into());
+        thread.spawn(move || worker.run(machine, &inbox)).at(&folder.dir)?;
+        Ok(Arc::new(Self { requests, progress, folder }))
+    }
+
+    pub async fn apply(&self, entries: Vec<EntryResponder<Types>>) -> Result<(), Error> {
+        self.call(|done| Request::Apply(entries, done)).await
+    }
+
+    pub fn begin_checkpoint(&self) {
+        let _ = self.requests.send(Request::BeginCheckpoint);
+    }
+
+    pub async fn checkpoint(&self) -> Result<(), Error> {
+        self.call(Request::Checkpoint).await
+    }
+
+    pub async fn saved(&self) -> Result<Option<Saved>, Error> {
+        self.call(Request::Saved).await
+    }
+
+    /// Replaces the machine with the checkpoint in `dir`, which is moved.
+    pub async fn install(&self, dir: PathBuf, state: RaftState) -> Result<(), Error> {
+        self.call(|done| Request::Install(dir, state, done)).await
+    }
+
+    /// Returns once the machine is dropped and no job is running.
+    pub async fn stop(&self) {
+        let _ = self.requests.send(Request::Stop);
+        let _ = self.progress.clone().wait_for(|_| false).await;
+    }
+
+    async fn call<T>(
+        &self,
+        request: impl FnOnce(oneshot::Sender<T>) -> Request,
+    ) -> Result<T, Error> {
+        let (sender, receiver) = oneshot::channel();
+        if self.requests.send(request(sender)).is_ok()
+            && let Ok(answer) = receiver.await
+        {
+            return Ok(answer);
+        }
+        let mut progress = self.progress.clone();
+        let failed = progress.wait_for(|progress| progress.failure.is_some()).await;
+        let failure = failed.ok().and_then(|progress| progress.failure.clone());
+        Err(Error::Stopped(failure.unwrap_or_else(|| "the replica is shut down".to_owned())))
+    }
+}
+
+impl Drop for Applier {
+    fn drop(&mut self) {
+        let _ = self.requests.send(Request::Stop);
+    }
+}
+
+struct Job {
+    state: RaftState,
+    outcome: mpsc::Receiver<Result<(), Error>>,
+}
+
+struct Worker {
+    folder: Folder,
+    open: OpenMachine,
+    log: Log,
+    checkpoint_bytes: usize,
+    /// As of the last applied entry.
+    state: RaftState,
+    job: Option<Job>,
+    requests: mpsc::Sender<Request>,
+    progress: watch::Sender<Progress>,
+}
+
+/// Turns a machine's panic into its failure.
+fn guarded(work: impl FnOnce() -> Result<(), Error>) -> Result<(), Error> {
+    catch_unwind(AssertUnwindSafe(work))
+        .unwrap_or_else(|_| Err(Error::Machine("the state machine panicked".into())))
+}
+
+impl Worker {
+    fn run(mut self, machine: Box<dyn Machine>, inbox: &mpsc::Receiver<Request>) {
+        if let Err(error) = guarded(|| self.serve(machine, inbox)) {
+            self.progress.send_modify(|progress| progress.failure = Some(error.to_string()));
+        }
+        // Whoever waits for this thread may reopen the folder next.
+        if let Some(job) = self.job.take() {
+            let _ = job.outcome.recv();
+        }
+    }
+
+    fn serve(
+        &mut self,
+        mut machine: Box<dyn Machine>,
+        inbox: &mpsc::Receiver<Request>,
+    ) -> Result<(), Error> {
+        for request in inbox {
+            match request {
+                Request::Apply(entries, done) => {
+                    if machine.buffered_bytes() >= self.checkpoint_bytes {
+                        // The push-back: the buffer filled again before the last one was saved.
+                        self.await_job(&mut *machine)?;
+                        self.begin_checkpoint(&mut *machine)?;
+                    }
+                    self.apply(&mut *machine, entries)?;
+                    let _ = done.send(());
+                }
+                Request::BeginCheckpoint => self.begin_checkpoint(&mut *machine)?,
+                Request::JobEnded => {
+                    if let Some(outcome) = self.job.as_ref().and_then(|j| j.outcome.try_recv().ok())
+                    {
+                        self.finish_checkpoint(&mut *machine, outcome)?;
+                    }
+                }
+                Request::Checkpoint(done) => {
+                    self.await_job(&mut *machine)?;
+                    self.begin_checkpoint(&mut *machine)?;
+                    self.await_job(&mut *machine)?;
+                    let _ = done.send(());
+                }
+                Request::Saved(done) => drop(done.send(machine.saved())),
+                Request::Install(dir, state, done) => {
+                    machine = self.install(machine, dir, &state)?;
+                    let _ = done.send(());
+                }
+                Request::Stop => break,
+            }
+            if machine.buffered_bytes() >= self.checkpoint_bytes || machine.wants_checkpoint() {
+                self.begin_checkpoint(&mut *machine)?;
+            }
+        }
+        self.await_job(&mut *machine)
+    }
+
+    fn open_machine(&mut self) -> Result<Box<dyn Machine>, Error> {
+        let dir = &self.folder.dir;
+        let machine = (self.open)(dir).map_err(Error::Machine)?;
+        let saved = machine.saved().map(|saved| decode_raft_state(&saved.raft_state, dir));
+        self.state = saved.transpose()?.unwrap_or_default();
+        self.progress.send_modify(|progress| {
+            progress.applied = self.state.last_log_id.map(Into::into);
+            progress.saved = self.state.clone();
+        });
+        Ok(machine)
+    }
+
+    fn apply(
+        &mut self,
+        machine: &mut dyn Machine,
+        entries: Vec<EntryResponder<Types>>,
+    ) -> Result<(), Error> {
+        let mut commands = Vec::with_capacity(entries.len());
+        let mut responders = Vec::with_capacity(entries.len());
+        for (entry, responder) in entries {
+            self.state.last_log_id = Some(entry.log_id);
+            responders.push((matches!(entry.payload, EntryPayload::Normal(_)), responder));
+            match entry.payload {
+                EntryPayload::Blank => {}
+                EntryPayload::Normal(command) => commands.push(command.0),
+                EntryPayload::Membership(members) => {
+                    self.state.last_membership = StoredMembership::new(Some(entry.log_id), members);
+                }
+            }
+        }
+        let replies = match commands.as_slice() {
+            [] => Vec::new(),
+            commands => machine.apply(commands).map_err(Error::Machine)?,
+        };
+        if replies.len() != commands.len() {
+            return Err(Error::Machine("the state machine did not reply once per command".into()));
+        }
+        // Published before any reply, so that a read that follows a write waits for nothing less.
+        self.progress.send_modify(|progress| {
+            progress.applied = self.state.last_log_id.map(Into::into);
+            progress.applied_bytes += commands.iter().map(|data| weight(data) as u64).sum::<u64>();
+        });
+        let mut replies = replies.into_iter();
+        for (is_command, responder) in responders {
+            let reply = if is_command { replies.next() } else { None };
+            if let Some(responder) = responder {
+                responder.send(reply.unwrap_or_else(Bytes::new));
+            }
+        }
+        Ok(())
+    }
+
+    /// Does nothing if a checkpoint is running, or nothing was applied since the last.
+    fn begin_checkpoint(&mut self, machine: &mut dyn Machine) -> Result<(), Error> {
+        let Some(last) = self.state.last_log_id else { return Ok(()) };
+        if self.job.is_some() || self.progress.borrow().saved.last_log_id == Some(last) {
+            return Ok(());
+        }
+        let job = machine.begin_checkpoint(last.index, encode_raft_state(&self.state));
+        // A majority can commit an entry before this node has synced it. A checkpoint must not get
+        // ahead of the log, or a crash would leave it beside entries that it has replaced.
+        let durable = self.log.flush();
+        let (report, outcome) = mpsc::channel();
+        let requests = self.requests.clone();
+        let run = move || {
+            let _ = report.send(guarded(|| {
+                block_on(durable)?;
+                job().map_err(Error::Machine)
+            }));
+            let _ = requests.send(Request::JobEnded);
+        };
+        thread::Builder::new().name("checkpoint".into()).spawn(run).at(&self.folder.dir)?;
+        self.job = Some(Job { state: self.state.clone(), outcome });
+        self.progress.send_modify(|progress| progress.checkpointing = true);
+        Ok(())
+    }
+
+    fn await_job(&mut self, machine: &mut dyn Machine) -> Result<(), Error> {
+        let Some(job) = &self.job else { return Ok(()) };
+        let outcome = job.outcome.recv().expect("a job reports its outcome, even after a panic");
+        self.finish_checkpoint(machine, outcome)
+    }
+
+    fn finish_checkpoint(
+        &mut self,
+        machine: &mut dyn Machine,
+        outcome: Result<(), Error>,
+    ) -> Result<(), Error> {
+        let Some(job) = self.job.take() else { return Ok(()) };
+        outcome?;
+        machine.finish_checkpoint().map_err(Error::Machine)?;
+        self.progress.send_modify(|progress| {
+            progress.saved = job.state;
+            progress.checkpointing = false;
+        });
+        Ok(())
+    }
+
+    fn install(
+        &mut self,
+        mut machine: Box<dyn Machine>,
+        dir: PathBuf,
+        expected: &RaftState,
+    ) -> Result<Box<dyn Machine>, Error> {
+        self.await_job(&mut *machine)?;
+        // Entries that conflict with the snapshot were truncated, and must not outlive a crash.
+        block_on(self.log.flush())?;
+        drop(machine);
+        self.folder.replace_with(&dir)?;
+        let machine = self.open_machine()?;
+        if self.state != *expected {
+            let problem = "the received snapshot is not the one that the leader announced";
+            return Err(Error::damaged(&self.folder.dir, problem));
+        }
+        Ok(machine)
+    }
+}
