@@ -1,0 +1,203 @@
+//! Writes a frozen buffer to disk: merge, clean, commit.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use parking_lot::Mutex;
+
+use crate::cleaner::{self, Usage};
+use crate::cursor::Merge;
+use crate::delta::{Delta, DeltaSlice};
+use crate::layers::{BlobLayers, TreeLayers};
+use crate::manifest::{Level, Manifest, StoredTree};
+use crate::rows::Span;
+use crate::segment::{Segment, Writer};
+use crate::snapshot::Content;
+use crate::tree::Edit;
+use crate::{Activity, Result, Saved, Sizes, blob, levels};
+
+/// The words of rows that a compaction holds in memory at a time.
+const REBUILD_BATCH: usize = 1 << 20;
+
+/// Lets only a store's latest checkpoint write, and only one at a time. Recovery takes the
+/// highest-numbered manifest, which must therefore be the latest.
+#[derive(Default)]
+pub(crate) struct Turns {
+    latest: AtomicU64,
+    writing: Mutex<()>,
+    /// Segments written since the last finish. They stay until a manifest supersedes them.
+    written: Mutex<Vec<Arc<Segment>>>,
+}
+
+pub(crate) struct Turn {
+    turns: Arc<Turns>,
+    number: u64,
+}
+
+impl Turns {
+    pub fn begin(self: &Arc<Self>) -> Turn {
+        Turn { turns: self.clone(), number: self.latest.fetch_add(1, Ordering::SeqCst) + 1 }
+    }
+
+    /// The segments written since the last finish, if `turn` is this store's latest.
+    pub fn finish(self: &Arc<Self>, turn: &Turn) -> Option<Vec<Arc<Segment>>> {
+        let latest = Arc::ptr_eq(self, &turn.turns) && turn.is_latest();
+        latest.then(|| std::mem::take(&mut *self.written.lock()))
+    }
+}
+
+impl Turn {
+    fn is_latest(&self) -> bool {
+        self.turns.latest.load(Ordering::SeqCst) == self.number
+    }
+}
+
+/// A frozen write buffer, ready to be written on any thread.
+#[must_use = "a checkpoint does nothing until it is written"]
+pub struct Checkpoint {
+    pub(crate) content: Arc<Content>,
+    pub(crate) turn: Turn,
+    pub(crate) applied_index: u64,
+    pub(crate) state: Vec<u8>,
+    pub(crate) promotion_threshold: usize,
+    pub(crate) sizes: Sizes,
+    pub(crate) compacting: bool,
+}
+
+/// A checkpoint that is durable, for [`Store::finish_checkpoint`](crate::Store::finish_checkpoint).
+#[must_use = "the store keeps its frozen buffer until the checkpoint is finished"]
+pub struct Checkpointed {
+    pub(crate) saved: Saved,
+    pub(crate) turn: Turn,
+    pub(crate) activity: Activity,
+}
+
+impl Checkpoint {
+    /// Also rewrites the whole store, with one level a tree. No file of the new checkpoint then
+    /// holds anything that was removed.
+    pub fn compacting(self) -> Self {
+        Self { compacting: true, ..self }
+    }
+
+    /// Does all the checkpoint's I/O. When it succeeds the checkpoint is durable.
+    ///
+    /// When it fails the store is unchanged, and a later checkpoint includes these writes. A
+    /// crash meanwhile recovers either this checkpoint, whole, or the one before.
+    pub fn write(self) -> Result<Checkpointed> {
+        let turns = self.turn.turns.clone();
+        let _writing = turns.writing.lock();
+        if !self.turn.is_latest() {
+            return Err(self.content.segments.folder.stale());
+        }
+        let mut writer = Writer::new(&self.content.segments, self.sizes);
+        let (manifest, last) = match self.write_segments(&mut writer) {
+            Ok(written) => written,
+            Err(error) => {
+                writer.abandon();
+                return Err(error);
+            }
+        };
+        let written = writer.segments.open.range(writer.first_number..);
+        turns.written.lock().extend(written.map(|(_, segment)| segment.clone()));
+
+        let mut segments = (*self.content.segments).clone();
+        segments.open = writer.segments.open;
+        segments.open.retain(|number, _| *number == last || manifest.segments.contains_key(number));
+        let saved = Saved::new(manifest, self.state, segments);
+        let activity = Activity { checkpoints: 1, ..writer.activity };
+        Ok(Checkpointed { saved, turn: self.turn, activity })
+    }
+
+    fn write_segments(&self, writer: &mut Writer) -> Result<(Manifest, u64)> {
+        let mut manifest = Manifest { applied_index: self.applied_index, ..Manifest::default() };
+        for tree in &self.content.trees {
+            let stored = match self.compacting {
+                true => self.rebuild_tree(writer, tree)?,
+                false => self.merge_tree(writer, tree)?,
+            };
+            manifest.trees.push((tree.name.clone(), stored));
+        }
+        for map in &self.content.blobs {
+            manifest.blobs.push((map.name.clone(), merge_blobs(writer, map)?));
+        }
+        self.clean(writer, &mut manifest)?;
+        let last = writer.commit(&mut manifest, &self.state)?;
+        Ok((manifest, last))
+    }
+
+    fn merge_tree(&self, writer: &mut Writer, tree: &TreeLayers) -> Result<Arc<StoredTree>> {
+        let shape = tree.stored.shape;
+        let delta = Delta::of_runs(&tree.runs, shape.width());
+        if delta.words() == 0 {
+            return Ok(tree.stored.clone());
+        }
+        writer.rewrite(&tree.name, &tree.stored, |writer, stored| {
+            levels::merge(writer, Edit::new(shape, self.promotion_threshold), stored, delta)
+        })
+    }
+
+    fn rebuild_tree(&self, writer: &mut Writer, tree: &Arc<TreeLayers>) -> Result<Arc<StoredTree>> {
+        let shape = tree.stored.shape;
+        let segments = Arc::new(self.content.segments.for_one_pass());
+        let mut merge = Merge::new(segments, Ok(Some(tree)), Span::all(shape.width()));
+        writer.rewrite(&tree.name, &StoredTree::empty(shape), |writer, stored| {
+            let mut level = Level::empty(shape);
+            let mut rows = Vec::new();
+            while !merge.peek()?.is_empty() {
+                rows.clear();
+                merge.read(REBUILD_BATCH, &mut rows)?;
+                let delta = DeltaSlice { removes: &[], inserts: &rows };
+                Edit::new(shape, self.promotion_threshold).apply(
+                    writer,
+                    &mut level.inserts,
+                    delta,
+                )?;
+            }
+            stored.levels.extend(Some(level).filter(|level| !level.is_empty()));
+            writer.end_of_level()
+        })
+    }
+
+    /// Copies live data out of the segments that the cleaner chooses.
+    fn clean(&self, writer: &mut Writer, manifest: &mut Manifest) -> Result<()> {
+        let live = manifest.live_bytes();
+        let older = self.content.segments.open.iter().filter_map(|(&segment, file)| {
+            let live = *live.get(&segment)?;
+            Some(Usage { segment, live, dead: file.header.payload.saturating_sub(live) })
+        });
+        let vacate: &BTreeSet<u64> = &match self.compacting {
+            true => older.map(|usage| usage.segment).collect(),
+            false => {
+                let segment_bytes = self.sizes.segment_bytes as u64;
+                cleaner::choose(older.collect(), writer.written_bytes(), segment_bytes)
+            }
+        };
+        writer.activity.segments_cleaned += vacate.len() as u64;
+
+        let must_move = |tree: &StoredTree| vacate.iter().any(|old| tree.live.contains_key(old));
+        for (name, tree) in manifest.trees.iter_mut().filter(|(_, tree)| must_move(tree)) {
+            let edit = Edit { vacate, ..Edit::new(tree.shape, self.promotion_threshold) };
+            *tree = writer.rewrite(name, tree, |writer, tree| {
+                tree.levels.iter_mut().try_for_each(|level| {
+                    edit.apply(writer, &mut level.inserts, DeltaSlice::default())?;
+                    edit.without_lists().apply(writer, &mut level.removes, DeltaSlice::default())
+                })
+            })?;
+        }
+        for (name, index) in manifest.blobs.iter_mut().filter(|(_, index)| must_move(index)) {
+            *index =
+                writer.rewrite(name, index, |writer, index| blob::vacate(writer, index, vacate))?;
+        }
+        Ok(())
+    }
+}
+
+fn merge_blobs(writer: &mut Writer, map: &BlobLayers) -> Result<Arc<StoredTree>> {
+    let newest_first = map.runs.iter().rev().cloned();
+    match newest_first.reduce(|newer, older| Arc::new(older.then(&newer))) {
+        Some(changes) => writer
+            .rewrite(&map.name, &map.stored, |writer, index| blob::merge(writer, index, &changes)),
+        None => Ok(map.stored.clone()),
+    }
+}

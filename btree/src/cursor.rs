@@ -1,0 +1,249 @@
+//! Reads a range of a tree by merging its layers.
+
+use std::cmp::Ordering;
+use std::iter::FusedIterator;
+use std::sync::Arc;
+
+use crate::delta::Delta;
+use crate::layers::TreeLayers;
+use crate::rows::{Row, Span, compare, gallop, less, lower_bound, same};
+use crate::segment::{Fetch, Segments};
+use crate::tree::Scan;
+use crate::{Error, Pair, Result};
+
+/// A point read wants one pair, and a long scan wants many, so batches grow up to this.
+const LARGEST_BATCH: usize = 512;
+
+/// The pairs of a range, in order, as of the snapshot that made it. It ends after an error.
+pub struct Cursor<const K: usize, const V: usize> {
+    merge: Merge,
+}
+
+impl<const K: usize, const V: usize> Cursor<K, V> {
+    pub(crate) fn new(merge: Merge) -> Self {
+        Self { merge }
+    }
+
+    /// Moves forward to the first pair that is not less than `target`. It never moves backward.
+    /// If it fails, the next item is the error.
+    pub fn seek(&mut self, target: &Pair<K, V>) {
+        self.merge.seek(target.words());
+    }
+}
+
+impl<const K: usize, const V: usize> Iterator for Cursor<K, V> {
+    type Item = Result<Pair<K, V>>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Self::Item> {
+        if self.merge.consumed == self.merge.rows.len() {
+            match self.merge.refill() {
+                Ok(true) => {}
+                Ok(false) => return None,
+                Err(error) => return Some(Err(error)),
+            }
+        }
+        let pair = Pair::from_words(&self.merge.rows[self.merge.consumed..]);
+        self.merge.consumed += K + V;
+        Some(Ok(pair))
+    }
+}
+
+impl<const K: usize, const V: usize> FusedIterator for Cursor<K, V> {}
+
+/// The inserts or the removes of one layer.
+struct Source {
+    removes: bool,
+    place: Place,
+}
+
+enum Place {
+    Buffer { run: Arc<Delta>, consumed: usize },
+    Disk(Scan),
+}
+
+impl Source {
+    #[inline]
+    fn rows(&self) -> &[u64] {
+        match &self.place {
+            Place::Buffer { run, consumed } if self.removes => &run.removes[*consumed..],
+            Place::Buffer { run, consumed } => &run.inserts[*consumed..],
+            Place::Disk(scan) => scan.rows(),
+        }
+    }
+
+    #[inline]
+    fn consume(&mut self, fetch: &dyn Fetch, words: usize) -> Result<()> {
+        match &mut self.place {
+            Place::Buffer { consumed, .. } => *consumed += words,
+            Place::Disk(scan) => scan.consume(fetch, words)?,
+        }
+        Ok(())
+    }
+
+    fn seek(&mut self, fetch: &dyn Fetch, target: &[u64]) -> Result<()> {
+        match &mut self.place {
+            Place::Disk(scan) => scan.seek(fetch, target),
+            _ => self.consume(fetch, gallop(self.rows(), target.len(), target) * target.len()),
+        }
+    }
+
+    #[inline]
+    fn is_within(&self, span: &Span) -> bool {
+        !self.rows().is_empty() && span.ends_after(self.rows())
+    }
+}
+
+enum Progress {
+    /// Nothing is read until the first row is wanted.
+    Unopened(Arc<TreeLayers>),
+    /// The sources that have rows left in the span, oldest first.
+    Open(Vec<Source>),
+    Failed(Box<Error>),
+}
+
+/// A [`Cursor`] over rows.
+pub(crate) struct Merge {
+    segments: Arc<Segments>,
+    span: Span,
+    progress: Progress,
+    rows: Vec<u64>,
+    /// The words of `rows` that have been consumed.
+    consumed: usize,
+    batch: usize,
+}
+
+impl Merge {
+    pub fn new(
+        segments: Arc<Segments>,
+        tree: Result<Option<&Arc<TreeLayers>>>,
+        span: Span,
+    ) -> Self {
+        let progress = match tree {
+            Ok(Some(tree)) => Progress::Unopened(tree.clone()),
+            Ok(None) => Progress::Open(Vec::new()),
+            Err(error) => Progress::Failed(Box::new(error)),
+        };
+        Self { segments, span, progress, rows: Vec::new(), consumed: 0, batch: 1 }
+    }
+
+    /// The next rows, without moving past them. There is at least one until the span ends.
+    pub fn peek(&mut self) -> Result<&[u64]> {
+        if self.consumed == self.rows.len() {
+            self.refill()?;
+        }
+        Ok(&self.rows[self.consumed..])
+    }
+
+    /// Appends rows to `out` until it has at least `words`, or the span ends.
+    pub fn read(&mut self, words: usize, out: &mut Vec<u64>) -> Result<()> {
+        while out.len() < words && !self.peek()?.is_empty() {
+            out.extend_from_slice(&self.rows[self.consumed..]);
+            self.consumed = self.rows.len();
+        }
+        Ok(())
+    }
+
+    pub fn seek(&mut self, target: &[u64]) {
+        self.consumed += gallop(&self.rows[self.consumed..], target.len(), target) * target.len();
+        if self.consumed < self.rows.len() {
+            return;
+        }
+        self.batch = 1;
+        match &mut self.progress {
+            Progress::Unopened(_) if less(&self.span.start, target) => {
+                self.span.start = Row::new(target);
+            }
+            Progress::Open(sources) => {
+                match sources.iter_mut().try_for_each(|s| s.seek(&*self.segments, target)) {
+                    Ok(()) => sources.retain(|source| source.is_within(&self.span)),
+                    Err(error) => self.progress = Progress::Failed(Box::new(error)),
+                }
+            }
+            _ => {}
+        }
+    }
+
+    /// Replaces the consumed rows with the next batch, and tells whether it has any.
+    fn refill(&mut self) -> Result<bool> {
+        self.rows.clear();
+        self.consumed = 0;
+        let mut sources = match std::mem::replace(&mut self.progress, Progress::Open(Vec::new())) {
+            Progress::Unopened(tree) => self.open(&tree)?,
+            Progress::Open(sources) => sources,
+            Progress::Failed(error) => return Err(*error),
+        };
+        let width = self.span.start.len();
+        let wanted = self.batch * width;
+        self.batch = LARGEST_BATCH.min(4 * self.batch);
+        while self.rows.len() < wanted && !sources.is_empty() {
+            self.step(&mut sources, width, wanted).inspect_err(|_| self.rows.clear())?;
+        }
+        self.progress = Progress::Open(sources);
+        Ok(!self.rows.is_empty())
+    }
+
+    fn open(&self, tree: &TreeLayers) -> Result<Vec<Source>> {
+        let (start, width) = (&self.span.start, self.span.start.len());
+        let mut sources = Vec::new();
+        for (root, removes) in tree.stored.roots() {
+            let scan = Scan::new(root, &*self.segments, start)?;
+            let source = Source { removes, place: Place::Disk(scan) };
+            if source.is_within(&self.span) {
+                sources.push(source);
+            }
+        }
+        for run in &tree.runs {
+            for (rows, removes) in [(&run.removes, true), (&run.inserts, false)] {
+                let consumed = lower_bound(rows, width, start) * width;
+                if consumed < rows.len() && self.span.ends_after(&rows[consumed..]) {
+                    let place = Place::Buffer { run: run.clone(), consumed };
+                    sources.push(Source { removes, place });
+                }
+            }
+        }
+        Ok(sources)
+    }
+
+    /// Takes rows from the source with the least one, as far as the next source's first row.
+    fn step(&mut self, sources: &mut Vec<Source>, width: usize, wanted: usize) -> Result<()> {
+        let (mut least, mut rows) = (0, sources[0].rows());
+        let mut bound = self.span.end.as_deref();
+        for (index, source) in sources.iter().enumerate().skip(1) {
+            let mut other = source.rows();
+            // Of equal rows the newest decides, and it comes last.
+            if compare(&other[..width], rows) != Ordering::Greater {
+                least = index;
+                std::mem::swap(&mut rows, &mut other);
+            }
+            if bound.is_none_or(|bound| less(&other[..width], bound)) {
+                bound = Some(&other[..width]);
+            }
+        }
+        let removes = sources[least].removes;
+        let rows = if removes { rows } else { &rows[..rows.len().min(wanted)] };
+        let words = match bound {
+            Some(bound) if !less(&rows[rows.len() - width..], bound) => {
+                gallop(rows, width, bound) * width
+            }
+            _ => rows.len(),
+        };
+        if !removes {
+            self.rows.extend_from_slice(&rows[..words.max(width)]);
+        }
+
+        if words > 0 {
+            sources[least].consume(&*self.segments, words)?;
+            if !sources[least].is_within(&self.span) {
+                sources.remove(least);
+            }
+        } else {
+            let tied = Row::new(&rows[..width]);
+            for source in sources.iter_mut().filter(|source| same(source.rows(), &tied)) {
+                source.consume(&*self.segments, width)?;
+            }
+            sources.retain(|source| source.is_within(&self.span));
+        }
+        Ok(())
+    }
+}

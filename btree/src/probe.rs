@@ -1,0 +1,96 @@
+//! Looks many keys up at once, one layer at a time.
+
+use std::sync::Arc;
+
+use crate::Result;
+use crate::cursor::Merge;
+use crate::layers::TreeLayers;
+use crate::rows::{MAX_WIDTH, Row, Shape, Span, gallop, less, same, unrolled};
+use crate::segment::Segments;
+use crate::tree::{Root, Scan};
+
+/// The least value of each key, where it has one.
+pub struct FirstValues {
+    width: usize,
+    found: Vec<bool>,
+    values: Vec<u64>,
+    /// Keys that some layer removes a value of. Only a merge of the layers can answer for them.
+    in_doubt: Vec<usize>,
+}
+
+impl FirstValues {
+    /// Looks up `keys`, which ascend. They may repeat.
+    pub fn of(segments: &Arc<Segments>, tree: &Arc<TreeLayers>, keys: &[u64]) -> Result<Self> {
+        let shape = tree.stored.shape;
+        let count = keys.len() / shape.key;
+        let (found, values) = (vec![false; count], vec![0; count * shape.value]);
+        let mut firsts = Self { width: shape.value, found, values, in_doubt: Vec::new() };
+        for (root, removes) in tree.stored.roots().filter(|_| count > 0) {
+            firsts.probe_disk(segments, root, keys, removes)?;
+        }
+        for run in &tree.runs {
+            firsts.probe_buffer(&run.removes, shape, keys, true);
+            firsts.probe_buffer(&run.inserts, shape, keys, false);
+        }
+
+        let mut in_doubt = std::mem::take(&mut firsts.in_doubt);
+        in_doubt.sort_unstable();
+        let mut merge = Merge::new(segments.clone(), Ok(Some(tree)), Span::all(shape.width()));
+        for index in in_doubt {
+            let key = &keys[index * shape.key..][..shape.key];
+            merge.seek(&Row::padded(key, shape.width()));
+            firsts.found[index] = false;
+            firsts.offer(index, key, merge.peek()?, false);
+        }
+        Ok(firsts)
+    }
+
+    #[inline]
+    pub fn get(&self, index: usize) -> Option<&[u64]> {
+        self.found[index].then(|| &self.values[index * self.width..][..self.width])
+    }
+
+    fn probe_disk(
+        &mut self,
+        segments: &Segments,
+        root: Root,
+        keys: &[u64],
+        removes: bool,
+    ) -> Result<()> {
+        let (key_width, width) = (root.shape.key, root.shape.width());
+        let mut scan = Scan::new(root, segments, &Row::padded(&keys[..key_width], width))?;
+        let mut target = [0; MAX_WIDTH];
+        for (index, key) in keys.chunks_exact(key_width).enumerate() {
+            target[..key_width].copy_from_slice(key);
+            scan.seek(segments, &target[..width])?;
+            self.offer(index, key, scan.rows(), removes);
+        }
+        Ok(())
+    }
+
+    fn probe_buffer(&mut self, mut rows: &[u64], shape: Shape, keys: &[u64], removes: bool) {
+        let width = shape.width();
+        unrolled!(width => for (index, key) in keys.chunks_exact(shape.key).enumerate() {
+            if rows.is_empty() {
+                break;
+            }
+            rows = &rows[gallop(rows, width, key) * width..];
+            self.offer(index, key, rows, removes);
+        });
+    }
+
+    /// Takes note of a layer's `rows` from `key` on.
+    #[inline(always)]
+    fn offer(&mut self, index: usize, key: &[u64], rows: &[u64], removes: bool) {
+        if rows.is_empty() || !same(rows, key) {
+            return;
+        }
+        let value = &rows[key.len()..][..self.width];
+        if removes {
+            self.in_doubt.push(index);
+        } else if self.get(index).is_none_or(|least| less(value, least)) {
+            self.found[index] = true;
+            self.values[index * self.width..][..self.width].copy_from_slice(value);
+        }
+    }
+}

@@ -1,0 +1,162 @@
+//! One published segment, read by offset.
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+use super::folder::Folder;
+use super::header::{self, ChunkPlace, Extent, HEADER_BYTES, Header, crc};
+use crate::blob::{BlockLink, Run};
+use crate::page::{PAGE_BYTES, Page};
+use crate::value_list::Chunk;
+use crate::{Error, Result};
+
+static NEXT_HANDLE: AtomicU64 = AtomicU64::new(0);
+
+#[derive(Debug)]
+pub struct Segment {
+    /// Names the segment in the cache. Its number would not do: stores share the cache.
+    pub handle: u64,
+    pub path: PathBuf,
+    pub header: Header,
+    chunks: Vec<ChunkPlace>,
+    file: Box<dyn tercet_disk::File>,
+    folder: Arc<Folder>,
+    retired: AtomicBool,
+}
+
+impl Segment {
+    pub fn open(folder: &Arc<Folder>, number: u64) -> Result<Self> {
+        let path = folder.segment_path(number);
+        match folder.disk.open(&path) {
+            Ok(file) => Self::new(folder, number, file),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                Err(Error::corrupt(&path, "the file is missing"))
+            }
+            Err(error) => Err(Error::io(&path)(error)),
+        }
+    }
+
+    pub fn new(
+        folder: &Arc<Folder>,
+        number: u64,
+        file: Box<dyn tercet_disk::File>,
+    ) -> Result<Self> {
+        let mut segment = Self {
+            handle: NEXT_HANDLE.fetch_add(1, Ordering::Relaxed),
+            path: folder.segment_path(number),
+            header: Header::default(),
+            chunks: Vec::new(),
+            file,
+            folder: folder.clone(),
+            retired: AtomicBool::new(false),
+        };
+        segment.header = segment.read_header()?;
+        if segment.header.number != number {
+            return Err(segment.corrupt(format!("it holds segment {}", segment.header.number)));
+        }
+        let words = header::words(&segment.read(segment.header.chunks, "the chunk table")?);
+        let place = |words| ChunkPlace::from_words(words).filter(|p| segment.holds(p.extent));
+        let chunks = words.as_chunks().0.iter().map(place).collect::<Option<_>>();
+        segment.chunks = chunks.ok_or_else(|| segment.corrupt("the chunk table is malformed"))?;
+        Ok(segment)
+    }
+
+    pub fn file_bytes(&self) -> u64 {
+        self.header.body.offset + self.header.body.length
+    }
+
+    /// Has the file removed when its last reader is done.
+    pub fn retire(&self) {
+        self.retired.store(true, Ordering::Relaxed);
+    }
+
+    pub fn corrupt(&self, detail: impl Into<String>) -> Error {
+        Error::corrupt(&self.path, detail)
+    }
+
+    /// Reads an extent that has a checksum.
+    pub fn read(&self, extent: Extent, what: &str) -> Result<Vec<u8>> {
+        let mut bytes = vec![0; extent.length as usize];
+        self.read_at(&mut bytes, extent.offset)?;
+        if crc(&bytes) != extent.checksum {
+            return Err(self.corrupt(format!("{what} fails its checksum")));
+        }
+        Ok(bytes)
+    }
+
+    pub fn page(&self, slot: u64) -> Result<Page> {
+        if slot >= self.header.pages.length / PAGE_BYTES as u64 {
+            return Err(self.corrupt(format!("it has no page {slot}")));
+        }
+        let mut bytes = Page::buffer();
+        self.read_at(
+            &mut bytes[..PAGE_BYTES],
+            self.header.pages.offset + slot * PAGE_BYTES as u64,
+        )?;
+        Page::decode(bytes, self.header.number, slot)
+            .ok_or_else(|| self.corrupt(format!("page {slot} fails its checksum")))
+    }
+
+    pub fn chunk(&self, slot: u64) -> Result<Chunk> {
+        let place = self.chunks.get(slot as usize);
+        let place = place.ok_or_else(|| self.corrupt(format!("it has no list chunk {slot}")))?;
+        Chunk::decode(&self.read(place.extent, "a list chunk")?, place.width, place.capacity)
+            .ok_or_else(|| self.corrupt(format!("list chunk {slot} is malformed")))
+    }
+
+    pub fn block(&self, link: &BlockLink) -> Result<Run> {
+        let BlockLink { offset, length, .. } = *link;
+        if !(Extent { offset, length, checksum: 0 }).ends_within(self.header.blocks.length) {
+            return Err(self.corrupt(format!("it has no blob block at {offset}")));
+        }
+        let mut bytes = vec![0; length as usize];
+        self.read_at(&mut bytes, self.header.blocks.offset + offset)?;
+        Run::decode(&bytes, link.segment, offset)
+            .ok_or_else(|| self.corrupt(format!("the blob block at {offset} fails its checksum")))
+    }
+
+    /// Checks every byte of the file, dead data and HDF5's own metadata included.
+    pub fn verify(&self) -> Result<()> {
+        const STEP: u64 = 1 << 20;
+        let body = self.read_header()?.body;
+        let mut hasher = crc32fast::Hasher::new();
+        let mut buffer = Vec::new();
+        for done in (0..body.length).step_by(STEP as usize) {
+            buffer.resize(STEP.min(body.length - done) as usize, 0);
+            self.read_at(&mut buffer, body.offset + done)?;
+            hasher.update(&buffer);
+        }
+        if u64::from(hasher.finalize()) != self.header.body.checksum {
+            return Err(self.corrupt("the file fails its checksum"));
+        }
+        Ok(())
+    }
+
+    fn holds(&self, extent: Extent) -> bool {
+        extent.ends_within(self.file_bytes())
+    }
+
+    fn read_header(&self) -> Result<Header> {
+        let mut bytes = [0; HEADER_BYTES];
+        self.read_at(&mut bytes, 0)?;
+        Header::decode(&bytes, self.file.size().map_err(Error::io(&self.path))?, &self.path)
+    }
+
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> Result<()> {
+        self.file.read_at(buffer, offset).map_err(|error| match error.kind() {
+            io::ErrorKind::UnexpectedEof => self.corrupt("it is cut short"),
+            _ => Error::io(&self.path)(error),
+        })
+    }
+}
+
+impl Drop for Segment {
+    fn drop(&mut self) {
+        if *self.retired.get_mut() {
+            // Nothing refers to the file, so if it stays the next opening removes it.
+            let _ = self.folder.remove(&self.path);
+        }
+    }
+}

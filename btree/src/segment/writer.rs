@@ -1,0 +1,189 @@
+//! Writes the segments of one checkpoint, and keeps count of each segment's live bytes.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+
+use super::draft::Draft;
+use super::image::{self, Commit};
+use super::{Fetch, Segment, Segments};
+use crate::blob::{BlockLink, Run};
+use crate::manifest::{LiveBytes, Manifest, StoredTree};
+use crate::page::{Entries, Fit, Link, Page};
+use crate::rows::Shape;
+use crate::value_list::Chunk;
+use crate::{Activity, Error, Result, Sizes};
+
+pub struct Writer {
+    pub sizes: Sizes,
+    pub activity: Activity,
+    /// The last checkpoint's segments, and those published since.
+    pub segments: Segments,
+    /// The number of this checkpoint's first segment.
+    pub first_number: u64,
+    base: u64,
+    draft: Draft,
+    /// The tree being written, and its live bytes.
+    tree: (Arc<str>, LiveBytes),
+    /// Neighbouring small lists share a chunk, and a merge reads them one after another.
+    last_chunk: RefCell<Option<(Link, Arc<Chunk>)>>,
+    /// The segment with the manifest, from the moment that it may have its name.
+    commit_number: Option<u64>,
+}
+
+impl Writer {
+    pub fn new(segments: &Segments, sizes: Sizes) -> Self {
+        let first_number = segments.folder.take_number();
+        Self {
+            sizes,
+            activity: Activity::default(),
+            segments: segments.for_one_pass(),
+            first_number,
+            base: segments.open.keys().next_back().copied().unwrap_or(0),
+            draft: Draft::new(first_number, sizes.chunk_values),
+            tree: Default::default(),
+            last_chunk: RefCell::new(None),
+            commit_number: None,
+        }
+    }
+
+    /// Changes a copy of `tree`, charging it for what `change` writes and releases.
+    pub fn rewrite(
+        &mut self,
+        name: &Arc<str>,
+        tree: &StoredTree,
+        change: impl FnOnce(&mut Self, &mut StoredTree) -> Result<()>,
+    ) -> Result<Arc<StoredTree>> {
+        let mut tree = tree.clone();
+        self.tree = (name.clone(), std::mem::take(&mut tree.live));
+        change(self, &mut tree)?;
+        tree.live = std::mem::take(&mut self.tree.1);
+        Ok(Arc::new(tree))
+    }
+
+    pub fn put_page(&mut self, entries: &Entries, fit: &Fit, height: usize) -> Result<Link> {
+        self.publish_above(self.sizes.segment_bytes)?;
+        let link = self.draft.put_page(entries, fit, height);
+        self.charge(link.bytes);
+        Ok(link)
+    }
+
+    pub fn put_piece(&mut self, shape: Shape, rows: &[u64]) -> Result<Link> {
+        self.publish_above(self.sizes.segment_bytes)?;
+        let link = self.draft.put_piece(&self.tree.0, shape, rows);
+        self.last_chunk.get_mut().take_if(|(last, _)| last.segment == link.segment);
+        self.charge(link.bytes);
+        Ok(link)
+    }
+
+    pub fn put_block(&mut self, run: &Run) -> Result<BlockLink> {
+        self.publish_above(self.sizes.segment_bytes)?;
+        let link = self.draft.put_block(run);
+        self.charge(link.length);
+        Ok(link)
+    }
+
+    fn charge(&mut self, bytes: u64) {
+        self.draft.payload += bytes;
+        *self.tree.1.entry(self.draft.number).or_default() += bytes;
+    }
+
+    /// Notes that the tree no longer needs `bytes` of `segment`.
+    pub fn release(&mut self, segment: u64, bytes: u64) -> Result<()> {
+        match self.tree.1.get(&segment).and_then(|live| live.checked_sub(bytes)) {
+            Some(0) => self.tree.1.remove(&segment),
+            Some(left) => self.tree.1.insert(segment, left),
+            None => return Err(self.corrupt(segment, "the manifest undercounts its live bytes")),
+        };
+        Ok(())
+    }
+
+    pub fn written_bytes(&self) -> u64 {
+        self.activity.bytes_written + self.draft.bytes() as u64
+    }
+
+    /// Ends the segment here if it has a fair size. What one level of one tree wrote tends to die
+    /// together, and a segment that dies whole needs no cleaning.
+    pub fn end_of_level(&mut self) -> Result<()> {
+        self.publish_above(self.sizes.segment_bytes / 16)
+    }
+
+    fn publish_above(&mut self, bytes: usize) -> Result<()> {
+        if self.draft.bytes() > bytes { self.publish(None) } else { Ok(()) }
+    }
+
+    fn publish(&mut self, commit: Option<Commit>) -> Result<()> {
+        let (folder, number) = (self.segments.folder.clone(), self.draft.number);
+        let next = if commit.is_some() { 0 } else { folder.take_number() };
+        let draft = std::mem::replace(&mut self.draft, Draft::new(next, self.sizes.chunk_values));
+        let path = folder.segment_path(number);
+        let content = image::build(draft, self.base, commit)
+            .map_err(|error| Error::Hdf5 { path: path.clone(), detail: error.to_string() })?;
+        let published = folder.publish(number, &content);
+        let segment = published.and_then(|file| Segment::new(&folder, number, file));
+        self.segments.add(Arc::new(segment.inspect_err(|_| drop(folder.remove(&path)))?));
+        self.activity.bytes_written += content.len() as u64;
+        Ok(())
+    }
+
+    /// Publishes the last segment, which makes the checkpoint durable, and returns its number.
+    pub fn commit(&mut self, manifest: &mut Manifest, state: &[u8]) -> Result<u64> {
+        let number = self.draft.number;
+        for needed in manifest.live_bytes().into_keys().filter(|&needed| needed != number) {
+            let segment = self.segments.open.get(&needed);
+            let segment = segment.ok_or_else(|| self.corrupt(needed, "the manifest omits it"))?;
+            manifest.segments.insert(needed, segment.header.body.checksum);
+        }
+        self.commit_number = Some(number);
+        self.publish(Some(Commit { manifest, state }))?;
+        Ok(number)
+    }
+
+    /// Gives back the space of a checkpoint that failed.
+    pub fn abandon(self) {
+        // A manifest that might survive a crash must keep the segments that it names.
+        let folder = &self.segments.folder;
+        let withdraw =
+            |number| folder.remove(&folder.segment_path(number)).and_then(|()| folder.sync());
+        if self.commit_number.is_none_or(|number| withdraw(number).is_ok()) {
+            self.segments.open.range(self.first_number..).for_each(|(_, segment)| segment.retire());
+        }
+    }
+
+    fn drafted<T>(&self, item: Option<T>) -> Result<Arc<T>> {
+        item.map(Arc::new).ok_or_else(|| self.corrupt(self.draft.number, "a link leads nowhere"))
+    }
+}
+
+impl Fetch for Writer {
+    fn page(&self, link: &Link) -> Result<Arc<Page>> {
+        if link.segment == self.draft.number {
+            return self.drafted(self.draft.page(link.slot));
+        }
+        self.segments.page(link)
+    }
+
+    fn chunk(&self, link: &Link) -> Result<Arc<Chunk>> {
+        if let Some((last, chunk)) = &*self.last_chunk.borrow()
+            && (last.segment, last.slot) == (link.segment, link.slot)
+        {
+            return Ok(chunk.clone());
+        }
+        let chunk = match link.segment == self.draft.number {
+            true => self.drafted(self.draft.chunk(link.slot))?,
+            false => self.segments.chunk(link)?,
+        };
+        self.last_chunk.replace(Some((*link, chunk.clone())));
+        Ok(chunk)
+    }
+
+    fn block(&self, link: &BlockLink) -> Result<Arc<Run>> {
+        if link.segment == self.draft.number {
+            return self.drafted(self.draft.block(link));
+        }
+        self.segments.block(link)
+    }
+
+    fn corrupt(&self, segment: u64, detail: &str) -> Error {
+        self.segments.corrupt(segment, detail)
+    }
+}

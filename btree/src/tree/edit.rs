@@ -1,0 +1,201 @@
+//! Merges a sorted change into a tree, writing new pages only along the paths that it touches.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use super::builder::Builder;
+use super::{Piece, Root};
+use crate::Result;
+use crate::delta::{DeltaSlice, without};
+use crate::page::{Entries, LEAF, Link, Page, PageLink};
+use crate::rows::{Row, Shape, gallop, less, lower_bound, same, union};
+use crate::segment::Writer;
+
+/// How to make a changed copy of a tree.
+#[derive(Clone, Copy)]
+pub struct Edit<'a> {
+    pub shape: Shape,
+    pub promotion_threshold: usize,
+    /// Segments that the copy must not need.
+    pub vacate: &'a BTreeSet<u64>,
+}
+
+impl Edit<'_> {
+    pub fn new(shape: Shape, promotion_threshold: usize) -> Self {
+        static NO_SEGMENTS: BTreeSet<u64> = BTreeSet::new();
+        Self { shape, promotion_threshold, vacate: &NO_SEGMENTS }
+    }
+
+    /// For trees of removes and of blob blocks, whose values are no key's list.
+    pub fn without_lists(self) -> Self {
+        Self { promotion_threshold: usize::MAX, ..self }
+    }
+
+    /// Replaces `root` with a copy that has `delta` applied.
+    pub fn apply(
+        &self,
+        writer: &mut Writer,
+        root: &mut Option<Root>,
+        delta: DeltaSlice,
+    ) -> Result<()> {
+        let mut builder = Builder::new(writer, self.shape);
+        match *root {
+            Some(old) if delta.is_empty() && !self.must_move(builder.writer, old)? => return Ok(()),
+            Some(old) => self.rewrite(&mut builder, old, delta)?,
+            None => {
+                let entries = Entries { rows: delta.inserts.to_vec(), ..Entries::new(self.shape) };
+                let entries = self.promote(builder.writer, entries, &[])?;
+                builder.push_entries(entries)?;
+            }
+        }
+        *root = builder.finish()?;
+        Ok(())
+    }
+
+    fn rewrite(&self, builder: &mut Builder, subtree: Root, mut delta: DeltaSlice) -> Result<()> {
+        let page = subtree.page(builder.writer)?;
+        builder.writer.release(subtree.link.segment, subtree.link.bytes)?;
+        if page.height == LEAF {
+            let entries = self.merge_leaf(builder.writer, &page, delta)?;
+            return builder.push_entries(entries);
+        }
+        let width = self.shape.width();
+        let mut firsts = Vec::new();
+        page.unpack(0..page.len, &mut firsts);
+        for (index, first) in firsts.chunks_exact(width).enumerate() {
+            let child = Root::child(&page, index);
+            let part =
+                delta.take_before(firsts.get((index + 1) * width..(index + 2) * width), width);
+            let untouched = part.is_empty() && !self.must_move(builder.writer, child)?;
+            if !(untouched && builder.try_push_subtree(first, child)?) {
+                self.rewrite(builder, child, part)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether any of `subtree` is in a segment to be vacated.
+    fn must_move(&self, writer: &Writer, subtree: Root) -> Result<bool> {
+        let Link { oldest, segment, .. } = subtree.link;
+        match self.vacate.range(oldest..=segment).next_back() {
+            None => return Ok(false),
+            Some(&newest) if newest == segment => return Ok(true),
+            Some(_) => {}
+        }
+        let page = subtree.page(writer)?;
+        for (index, PageLink { link, .. }) in page.links.iter().enumerate() {
+            if self.vacate.contains(&link.segment)
+                || page.height > LEAF && self.must_move(writer, Root::child(&page, index))?
+            {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    fn merge_leaf(&self, writer: &mut Writer, leaf: &Page, delta: DeltaSlice) -> Result<Entries> {
+        let width = self.shape.width();
+        let (mut rows, mut listed_keys, mut kept) = (Vec::new(), Vec::new(), Vec::new());
+        let mut next = 0;
+        for &PageLink { entry, link, .. } in &leaf.links {
+            let first = leaf.row(entry);
+            if self.vacate.contains(&link.segment) || self.touches(delta, leaf, entry, &first) {
+                leaf.unpack(next..entry, &mut rows);
+                Piece::open(leaf, entry, &link, writer)?.read(usize::MAX, &mut rows);
+                writer.release(link.segment, link.bytes)?;
+                listed_keys.extend_from_slice(&first[..self.shape.key]);
+                next = entry + 1;
+            } else {
+                kept.push((first, link));
+            }
+        }
+        leaf.unpack(next..leaf.len, &mut rows);
+
+        let rows = union(&without(&rows, delta.removes, width), delta.inserts, width);
+        let place = |(first, link): &(Row, Link)| (lower_bound(&rows, width, first), *link);
+        let links = kept.iter().map(place).collect();
+        self.promote(writer, Entries { shape: self.shape, rows, links }, &listed_keys)
+    }
+
+    /// Whether `delta` has a row within the piece at `entry`, or right after it in its list.
+    fn touches(&self, delta: DeltaSlice, leaf: &Page, entry: usize, first: &[u64]) -> bool {
+        let width = self.shape.width();
+        [delta.removes, delta.inserts].into_iter().any(|rows| {
+            rows.chunks_exact(width).nth(lower_bound(rows, width, first)).is_some_and(|row| {
+                same(row, &first[..self.shape.key])
+                    && (entry + 1 == leaf.len || less(row, &leaf.row(entry + 1)))
+            })
+        })
+    }
+
+    /// Moves values out to lists: those of keys above the threshold if the leaf overflows, and
+    /// those just taken from lists. The latter stay in the leaf once they are down to half of the
+    /// threshold, so that a key near it does not move to and fro.
+    fn promote(
+        &self,
+        writer: &mut Writer,
+        entries: Entries,
+        listed_keys: &[u64],
+    ) -> Result<Entries> {
+        let (key_width, threshold) = (self.shape.key, self.promotion_threshold);
+        let most = writer.sizes.page_entries;
+        let mut overflows = None;
+        let mut promoted = Entries::new(self.shape);
+        let mut copied = 0;
+        // With no list to demote, short runs need not even be found.
+        let shortest = if listed_keys.is_empty() { threshold.saturating_add(1) } else { 1 };
+        for run in runs(&entries, shortest) {
+            let key = &entries.row(run.start)[..key_width];
+            let mut listed = listed_keys.chunks_exact(key_width);
+            if listed.nth(lower_bound(listed_keys, key_width, key)).is_some_and(|k| same(k, key)) {
+                if run.len() <= threshold / 2 {
+                    writer.activity.demotions += 1;
+                    continue;
+                }
+            } else if run.len() > threshold
+                && *overflows.get_or_insert_with(|| entries.fit(0, most).to < entries.len())
+            {
+                writer.activity.promotions += 1;
+            } else {
+                continue;
+            }
+            promoted.extend(&entries, copied..run.start);
+            copied = run.end;
+            let piece_len = run.len().div_ceil(run.len().div_ceil(writer.sizes.chunk_values));
+            for rows in entries.rows_in(run).chunks(piece_len * self.shape.width()) {
+                let link = writer.put_piece(self.shape, rows)?;
+                promoted.push_link(&rows[..self.shape.width()], link);
+            }
+        }
+        if copied == 0 {
+            return Ok(entries);
+        }
+        promoted.extend(&entries, copied..entries.len());
+        Ok(promoted)
+    }
+}
+
+/// The stretches of at least `shortest` entries that share a key and have no link.
+fn runs(entries: &Entries, shortest: usize) -> Vec<Range<usize>> {
+    let (key_width, width) = (entries.shape.key, entries.shape.width());
+    let mut runs = Vec::new();
+    let mut start = 0;
+    for end in entries.links.iter().map(|&(entry, _)| entry).chain([entries.len()]) {
+        while end.saturating_sub(start) >= shortest {
+            // Any long enough run that starts at or before the probe includes it.
+            let probe = start + shortest - 1;
+            let key = &entries.row(probe)[..key_width];
+            let first = start + lower_bound(entries.rows_in(start..probe), width, key);
+            let after = match Row::new(key).successor() {
+                Some(next_key) => gallop(entries.rows_in(probe + 1..end), width, &next_key),
+                None => end - probe - 1,
+            };
+            start = probe + 1 + after;
+            if start - first >= shortest {
+                runs.push(first..start);
+            }
+        }
+        start = end + 1;
+    }
+    runs
+}

@@ -1,0 +1,148 @@
+//! One copy-on-write B+Tree on disk: [`Scan`] reads it, and [`Edit`] makes a changed copy.
+
+mod builder;
+mod edit;
+mod scan;
+
+use std::sync::Arc;
+
+pub use edit::Edit;
+pub use scan::Scan;
+
+use crate::Result;
+use crate::page::{LEAF, Link, Page};
+use crate::rows::{Row, Shape, lower_bound};
+use crate::segment::Fetch;
+use crate::value_list::Chunk;
+
+/// A tree or a subtree. It has at least one pair.
+#[derive(Clone, Copy, Debug)]
+pub struct Root {
+    pub shape: Shape,
+    pub height: usize,
+    pub link: Link,
+}
+
+pub fn pairs(root: Option<Root>) -> u64 {
+    root.map_or(0, |root| root.link.pairs)
+}
+
+impl Root {
+    /// Child `index` of a branch.
+    pub fn child(branch: &Page, index: usize) -> Self {
+        Self { shape: branch.shape, height: branch.height - 1, link: branch.links[index].link }
+    }
+
+    pub fn page(&self, fetch: &dyn Fetch) -> Result<Arc<Page>> {
+        let page = fetch.page(&self.link)?;
+        if (page.shape, page.height, page.pairs) != (self.shape, self.height, self.link.pairs) {
+            return Err(fetch.corrupt(self.link.segment, "a page differs from its link"));
+        }
+        Ok(page)
+    }
+
+    /// How many pairs are less than `target`.
+    pub fn rank(mut self, fetch: &dyn Fetch, target: &[u64]) -> Result<u64> {
+        let mut rank = 0;
+        loop {
+            let page = self.page(fetch)?;
+            if page.height == LEAF {
+                let entry = page.lower_bound(0, target);
+                let beyond = Piece::around(&page, entry, fetch, target)?.map_or(0, |p| p.len());
+                return Ok(rank + page.pairs_before(entry) - beyond as u64);
+            }
+            let index = page.child_for(target);
+            rank += page.links[index].before;
+            self = Self::child(&page, index);
+        }
+    }
+
+    /// The last entry that is not greater than `target`, and the entry after it.
+    pub fn neighbours(mut self, fetch: &dyn Fetch, target: &[u64]) -> Result<[Option<Row>; 2]> {
+        let mut next = None;
+        loop {
+            let page = self.page(fetch)?;
+            let index = page.child_for(target);
+            if page.compare(index, target).is_gt() {
+                return Ok([None, Some(page.row(index))]);
+            }
+            if index + 1 < page.len {
+                next = Some(page.row(index + 1));
+            }
+            if page.height == LEAF {
+                return Ok([Some(page.row(index)), next]);
+            }
+            self = Self::child(&page, index);
+        }
+    }
+}
+
+/// The unread values of a piece of a value list.
+pub struct Piece {
+    first: Row,
+    shape: Shape,
+    chunk: Arc<Chunk>,
+    next: usize,
+    end: usize,
+}
+
+impl Piece {
+    /// The piece that `link`, of the leaf's `entry`, leads to.
+    pub fn open(leaf: &Page, entry: usize, link: &Link, fetch: &dyn Fetch) -> Result<Self> {
+        let chunk = fetch.chunk(link)?;
+        let end = link.start.saturating_add(link.pairs);
+        if chunk.width != leaf.shape.value || end > chunk.len() as u64 {
+            return Err(fetch.corrupt(link.segment, "a value list differs from its link"));
+        }
+        let (next, end) = (link.start as usize, end as usize);
+        Ok(Self { first: leaf.row(entry), shape: leaf.shape, chunk, next, end })
+    }
+
+    /// The values from `target` on, if the entry before `entry` is a piece of `target`'s key.
+    fn around(
+        leaf: &Page,
+        entry: usize,
+        fetch: &dyn Fetch,
+        target: &[u64],
+    ) -> Result<Option<Self>> {
+        let (key, value) = target.split_at(leaf.shape.key);
+        match leaf.links_from(entry.saturating_sub(1)).first() {
+            Some(found) if found.entry + 1 == entry && leaf.compare(found.entry, key).is_eq() => {
+                let mut piece = Self::open(leaf, found.entry, &found.link, fetch)?;
+                piece.next += lower_bound(piece.values(), value.len(), value);
+                Ok(Some(piece))
+            }
+            _ => Ok(None),
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.end - self.next
+    }
+
+    fn values(&self) -> &[u64] {
+        &self.chunk.values[self.next * self.shape.value..self.end * self.shape.value]
+    }
+
+    /// Appends up to `limit` rows to `out`.
+    pub fn read(&mut self, limit: usize, out: &mut Vec<u64>) {
+        let (count, from) = (self.len().min(limit), out.len());
+        out.resize(from + count * self.shape.width(), 0);
+        let (rows, values) = (&mut out[from..], self.values());
+        match (self.shape.key, self.shape.value) {
+            (2, 2) => join(rows, &self.first[..2], values, 2),
+            (2, 3) => join(rows, &self.first[..2], values, 3),
+            (key, value) => join(rows, &self.first[..key], values, value),
+        }
+        self.next += count;
+    }
+}
+
+/// Fills `rows` with `key` beside each of `values`. Constant widths unroll it.
+#[inline(always)]
+fn join(rows: &mut [u64], key: &[u64], values: &[u64], width: usize) {
+    for (row, value) in rows.chunks_exact_mut(key.len() + width).zip(values.chunks_exact(width)) {
+        row[..key.len()].copy_from_slice(key);
+        row[key.len()..].copy_from_slice(value);
+    }
+}
