@@ -1,1 +1,59 @@
-//! The Rust client for Tercet.
+//! The async Rust client for Tercet.
+//!
+//! ```no_run
+//! use tercet_client::{Client, Pattern, Snapshot, Transaction, Triple};
+//!
+//! # async fn example() -> tercet_client::Result<()> {
+//! let client = Client::new("http://127.0.0.1:7400")?;
+//! let knows = Triple::parse("alice", "knows", "bob")?;
+//! let commit = client.transact(Transaction::new().assert(&knows).note("they met")).await?;
+//!
+//! let alice = Pattern::new(Some("alice".parse()?), None, None);
+//! let answer = client.query(&alice).at(Snapshot::AsOf(commit.tx)).all().await?;
+//! assert!(answer.triples.contains(&knows));
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! A write takes effect once however often the client retries it, and its [`Error`] says whether
+//! it may have happened. A read gives its whole answer or ends with an error.
+//!
+//! - `client` holds the connections, and `retry` decides when to try again and where.
+//! - Writes are in `transaction`, `conditional` (read, then write if nothing changed) and `load`.
+//! - Reads are in `query`, `query_many`, `changes` (history and log) and `watch`, over the streams
+//!   of `responses`. `snapshot` names the state that they see.
+//! - `status` and `retention` are for operators.
+
+mod changes;
+mod client;
+mod conditional;
+mod cursor;
+mod error;
+mod load;
+mod query;
+mod query_many;
+mod responses;
+mod retention;
+mod retry;
+mod snapshot;
+mod status;
+mod transaction;
+mod watch;
+
+pub use changes::{ChangeSet, ChangeSets, History, Log};
+pub use client::{Client, ClientBuilder, DEFAULT_ENDPOINT};
+pub use conditional::Reads;
+pub use cursor::Cursor;
+pub use error::{Error, ErrorKind, Outcome, Result};
+pub use load::{Load, Loaded};
+pub use query::{Answer, Count, Export, Query, Triples};
+pub use query_many::{Answers, ManyTriples, QueryMany};
+pub use retention::{Retention, RetentionRule};
+pub use snapshot::Snapshot;
+pub use status::{CatalogStatus, NodeStatus, ReplicaState, ReplicaStatus, ShardStatus, Status};
+pub use tercet_model::{
+    Batch, BatchBuilder, Change, Cid, NodeId, Operation, Pattern, ShardId, Term, TermError,
+    TermKind, TermRef, Terms, Triple, TxId,
+};
+pub use transaction::{Commit, Transaction};
+pub use watch::{Update, Watch, Watcher};

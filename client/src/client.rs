@@ -1,0 +1,244 @@
+//! The client, and its connections to routers.
+
+use std::fmt;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use tercet_proto::MAX_MESSAGE_BYTES;
+use tercet_proto::v1::tercet_client::TercetClient;
+use tonic::metadata::AsciiMetadataValue;
+use tonic::transport::{Channel, Endpoint};
+
+use crate::{Error, Result};
+
+/// Where `tercet serve` listens unless told otherwise.
+pub const DEFAULT_ENDPOINT: &str = "http://127.0.0.1:7400";
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+/// A frozen or cut-off router closes nothing, so only unanswered pings show that it is gone.
+const PING_INTERVAL: Duration = Duration::from_secs(2);
+const PING_TIMEOUT: Duration = Duration::from_secs(6);
+const STREAM_WINDOW: u32 = 8 << 20;
+/// Far above a stream's window, so that an unread stream does not hold up the calls beside it.
+const CONNECTION_WINDOW: u32 = 1 << 30;
+const FRAME_BYTES: u32 = 256 << 10;
+/// A `grpc-timeout` has at most eight digits, and clocks overflow.
+const LONGEST_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
+
+pub(crate) type Rpc = TercetClient<Channel>;
+
+/// A handle on one store. Clones are cheap and share their connections.
+///
+/// It connects on first use. When a router fails, calls move on to the next endpoint.
+#[derive(Clone)]
+pub struct Client {
+    routers: Arc<Routers>,
+    token: Option<AsciiMetadataValue>,
+    timeout: Option<Duration>,
+}
+
+/// The settings of a [`Client`].
+#[derive(Clone, Default)]
+#[must_use]
+pub struct ClientBuilder {
+    endpoints: Vec<String>,
+    token: Option<String>,
+    timeout: Option<Duration>,
+}
+
+impl ClientBuilder {
+    /// Adds a router, as `http://HOST:PORT` or `HOST:PORT`. With none, it is [`DEFAULT_ENDPOINT`].
+    pub fn endpoint(self, endpoint: impl Into<String>) -> Self {
+        self.endpoints([endpoint])
+    }
+
+    /// Adds routers of one cluster, to be tried in order.
+    pub fn endpoints(mut self, endpoints: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.endpoints.extend(endpoints.into_iter().map(Into::into));
+        self
+    }
+
+    /// Sends a bearer token with every call.
+    pub fn token(mut self, token: impl Into<String>) -> Self {
+        self.token = Some(token.into());
+        self
+    }
+
+    /// Limits each call, with its retries and the whole of its stream. For a load or a watch it
+    /// limits only the time spent reconnecting.
+    ///
+    /// Without one, a call may run for as long as it makes progress, and fails once the store has
+    /// been unavailable for about ten seconds.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = Some(timeout.min(LONGEST_TIMEOUT));
+        self
+    }
+
+    /// Checks the settings. It makes no connection.
+    pub fn build(mut self) -> Result<Client> {
+        if self.endpoints.is_empty() {
+            self.endpoints.push(DEFAULT_ENDPOINT.into());
+        }
+        let all = self.endpoints.iter().map(|url| Router::new(url)).collect::<Result<_>>()?;
+        let routers = Routers { all, preferred: AtomicUsize::new(0), reached: false.into() };
+        let token = self.token.as_deref().map(bearer).transpose()?;
+        Ok(Client { routers: Arc::new(routers), token, timeout: self.timeout })
+    }
+}
+
+fn bearer(token: &str) -> Result<AsciiMetadataValue> {
+    let mut value = AsciiMetadataValue::try_from(format!("Bearer {token}"))
+        .ok()
+        .filter(|_| token.is_ascii())
+        .ok_or_else(|| Error::invalid("a token holds printable ASCII characters only"))?;
+    value.set_sensitive(true);
+    Ok(value)
+}
+
+impl Client {
+    /// A client of one router, with no token and no timeout.
+    pub fn new(endpoint: impl Into<String>) -> Result<Self> {
+        Self::builder().endpoint(endpoint).build()
+    }
+
+    /// Starts a client with other settings.
+    pub fn builder() -> ClientBuilder {
+        ClientBuilder::default()
+    }
+
+    /// A client on the same connections with another [timeout](ClientBuilder::timeout).
+    pub fn with_timeout(&self, timeout: Duration) -> Self {
+        Self { timeout: Some(timeout.min(LONGEST_TIMEOUT)), ..self.clone() }
+    }
+
+    pub(crate) fn timeout(&self) -> Option<Duration> {
+        self.timeout
+    }
+
+    pub(crate) fn routers(&self) -> &Routers {
+        &self.routers
+    }
+
+    pub(crate) fn request<M>(&self, message: M) -> tonic::Request<M> {
+        let mut request = tonic::Request::new(message);
+        if let Some(token) = &self.token {
+            request.metadata_mut().insert("authorization", token.clone());
+        }
+        request
+    }
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let endpoints: Vec<_> = self.routers.all.iter().map(|router| &router.url).collect();
+        let mut client = f.debug_struct("Client");
+        client.field("endpoints", &endpoints).field("timeout", &self.timeout);
+        client.finish_non_exhaustive()
+    }
+}
+
+/// Every endpoint, and which of them new calls go to. Routers are named by their index.
+pub(crate) struct Routers {
+    all: Vec<Router>,
+    preferred: AtomicUsize,
+    reached: AtomicBool,
+}
+
+impl Routers {
+    pub fn len(&self) -> usize {
+        self.all.len()
+    }
+
+    pub fn preferred(&self) -> usize {
+        self.preferred.load(Ordering::Relaxed)
+    }
+
+    /// Returns the router after `failed`, and sends new calls there unless they have moved already.
+    pub fn move_on(&self, failed: usize) -> usize {
+        let next = (failed + 1) % self.all.len();
+        _ = self.preferred.compare_exchange(failed, next, Ordering::Relaxed, Ordering::Relaxed);
+        next
+    }
+
+    /// Whether any router has ever taken a connection.
+    pub fn reached(&self) -> bool {
+        self.reached.load(Ordering::Relaxed)
+    }
+
+    pub fn mark_reached(&self) {
+        self.reached.store(true, Ordering::Relaxed);
+    }
+
+    pub fn url(&self, router: usize) -> &str {
+        &self.all[router].url
+    }
+
+    pub fn rpc(&self, router: usize) -> Rpc {
+        let Router { endpoint, channel, .. } = &self.all[router];
+        let channel = channel.get_or_init(|| endpoint.connect_lazy());
+        TercetClient::new(channel.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES)
+    }
+}
+
+struct Router {
+    url: String,
+    endpoint: Endpoint,
+    /// Made on first use, because that needs a Tokio runtime and building a client does not.
+    channel: OnceLock<Channel>,
+}
+
+impl Router {
+    fn new(given: &str) -> Result<Self> {
+        let url = if given.contains("://") { given.to_owned() } else { format!("http://{given}") };
+        let usable = |endpoint: &Endpoint| {
+            let uri = endpoint.uri();
+            let (Some(host), Some(authority)) = (uri.host(), uri.authority()) else { return false };
+            // A port that is not a number would otherwise silently become 80.
+            let plain = match uri.port() {
+                Some(port) => authority == format!("{host}:{}", port.as_str()).as_str(),
+                None => authority == host,
+            };
+            uri.scheme_str() == Some("http") && !host.is_empty() && plain && uri.path() == "/"
+        };
+        let endpoint = Endpoint::from_shared(url.clone()).ok().filter(usable).ok_or_else(|| {
+            Error::invalid(format!("{given:?} is not an endpoint: write it as http://HOST:PORT"))
+        })?;
+        let endpoint = endpoint
+            .connect_timeout(CONNECT_TIMEOUT)
+            .http2_keep_alive_interval(PING_INTERVAL)
+            .keep_alive_timeout(PING_TIMEOUT)
+            .initial_stream_window_size(STREAM_WINDOW)
+            .initial_connection_window_size(CONNECTION_WINDOW)
+            .max_frame_size(FRAME_BYTES);
+        Ok(Self { url, endpoint, channel: OnceLock::new() })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::ErrorKind;
+
+    #[test]
+    fn an_endpoint_may_leave_out_its_scheme() {
+        for (given, url) in [("localhost:1", "http://localhost:1"), ("[::1]:1", "http://[::1]:1")] {
+            assert_eq!(Client::new(given).unwrap().routers().url(0), url);
+        }
+    }
+
+    #[test]
+    fn malformed_endpoints_are_refused() {
+        for given in ["", ":1", "a b", "ftp://a:1", "a:port", "a:99999", "a:1/sparql", "me@a:1"] {
+            assert_eq!(Client::new(given).unwrap_err().kind(), ErrorKind::InvalidArgument);
+        }
+    }
+
+    #[test]
+    fn a_token_is_sent_and_never_shown() {
+        let client = Client::builder().token("secret").build().unwrap();
+        assert_eq!(client.request(()).metadata().get("authorization").unwrap(), "Bearer secret");
+        assert!(!format!("{client:?}").contains("secret"));
+        assert!(Client::builder().token("a\nb").build().is_err());
+    }
+}

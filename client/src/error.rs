@@ -1,0 +1,142 @@
+//! What can go wrong, and what that says about a write.
+
+use std::error::Error as _;
+
+use tercet_model::{TermError, TxId};
+use tercet_proto::convert::Malformed;
+use tercet_proto::trailers;
+use tonic::{Code, Status};
+
+/// The result of a call.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// A call that failed, after any retries.
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    kind: ErrorKind,
+    message: String,
+    outcome: Outcome,
+    oldest_tx: Option<TxId>,
+}
+
+/// Why a call failed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// A malformed endpoint, term, pattern or cursor, or a request past a limit.
+    InvalidArgument,
+    /// A guard failed: read again and retry.
+    Aborted,
+    /// The request id was already used for a different write.
+    RequestIdReused,
+    /// The read is before the retention horizon, or names a future transaction.
+    OutOfRange,
+    /// No connection could be made.
+    Unreachable,
+    /// The connection broke, or the shard or catalog that the message names cannot answer.
+    Unavailable,
+    /// The cluster is overloaded.
+    Overloaded,
+    /// The timeout passed.
+    DeadlineExceeded,
+    /// The token is missing or wrong, or does not allow the call.
+    Denied,
+    /// The server failed in another way, or sent what this client cannot read.
+    Internal,
+}
+
+/// What is known of a write that failed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Outcome {
+    /// None of the call's tries wrote anything, and none will.
+    NotCommitted,
+    /// The write may have happened, or may yet. Send it again under its request id to find out.
+    Unknown,
+}
+
+impl Error {
+    /// Why the call failed.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    /// Whether the call may have written something. A read never has.
+    pub fn outcome(&self) -> Outcome {
+        self.outcome
+    }
+
+    /// For a read before the retention horizon: the oldest transaction that can be read.
+    pub fn oldest_tx(&self) -> Option<TxId> {
+        self.oldest_tx
+    }
+
+    pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
+        Self { kind, message: message.into(), outcome: Outcome::NotCommitted, oldest_tx: None }
+    }
+
+    pub(crate) fn invalid(message: impl Into<String>) -> Self {
+        Self::new(ErrorKind::InvalidArgument, message)
+    }
+
+    pub(crate) fn malformed(cause: Malformed) -> Self {
+        Self::new(ErrorKind::Internal, format!("the server sent a malformed response: {cause}"))
+    }
+
+    pub(crate) fn with_outcome(self, outcome: Outcome) -> Self {
+        Self { outcome, ..self }
+    }
+
+    /// Reads the failure of one try at `endpoint`, taking the try for a write.
+    pub(crate) fn of_try(status: &Status, endpoint: &str) -> Self {
+        // A status that crossed the network has no source.
+        let causes = || std::iter::successors(status.source(), |&cause| cause.source());
+        let Some(root) = causes().last() else { return Self::of_server(status) };
+        if causes().any(|cause| cause.is::<tonic::ConnectError>()) {
+            let message = format!("cannot connect to {endpoint}: {root}");
+            return Self::new(ErrorKind::Unreachable, message);
+        }
+        let error = if root.is::<tonic::TimeoutExpired>() {
+            Self::new(ErrorKind::DeadlineExceeded, format!("{endpoint} did not answer in time"))
+        } else {
+            let message = format!("the gRPC connection to {endpoint} failed: {root}");
+            Self::new(ErrorKind::Unavailable, message)
+        };
+        error.with_outcome(Outcome::Unknown)
+    }
+
+    fn of_server(status: &Status) -> Self {
+        let kind = match status.code() {
+            Code::InvalidArgument => ErrorKind::InvalidArgument,
+            Code::Aborted => ErrorKind::Aborted,
+            Code::AlreadyExists => ErrorKind::RequestIdReused,
+            Code::OutOfRange => ErrorKind::OutOfRange,
+            Code::Unavailable | Code::Cancelled | Code::Unknown => ErrorKind::Unavailable,
+            Code::ResourceExhausted => ErrorKind::Overloaded,
+            Code::DeadlineExceeded => ErrorKind::DeadlineExceeded,
+            Code::Unauthenticated | Code::PermissionDenied => ErrorKind::Denied,
+            _ => ErrorKind::Internal,
+        };
+        let outcome = match trailers::Outcome::of(status) {
+            trailers::Outcome::NotCommitted => Outcome::NotCommitted,
+            trailers::Outcome::Unknown => Outcome::Unknown,
+        };
+        let message = match status.message() {
+            "" => status.code().description(),
+            message => message,
+        };
+        Self { kind, message: message.into(), outcome, oldest_tx: trailers::oldest_tx(status) }
+    }
+
+    /// Whether another router, or the same one later, might succeed.
+    pub(crate) fn is_transient(&self) -> bool {
+        use ErrorKind::*;
+        matches!(self.kind, Unreachable | Unavailable | Overloaded | DeadlineExceeded)
+    }
+}
+
+impl From<TermError> for Error {
+    fn from(error: TermError) -> Self {
+        Self::invalid(error.to_string())
+    }
+}
