@@ -1,0 +1,37 @@
+CARGO ?= cargo
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+PYTHON_FILES = $(shell git ls-files --cached --others --exclude-standard '*.py')
+
+.PHONY: help build demo test lint bench
+
+help:
+	@echo 'make build   build $(TARGET)/release/tercet'
+	@echo 'make demo    build, load a small graph and show some queries'
+	@echo 'make test    run every test; ARGS=WORD runs those with WORD in their name'
+	@echo 'make lint    check formatting, lints and Python types'
+	@echo 'make bench   measure beside Oxigraph; ARGS=--help lists the choices'
+
+build:
+	@ops/setup build
+	$(CARGO) build --locked --release --package tercet
+
+demo: build
+	@ops/demo $(TARGET)/release/tercet $(TARGET)/demo
+
+test:
+	@ops/setup build python hdf5-tools
+	@ops/venv test true
+	$(CARGO) test --locked --no-fail-fast -- $(ARGS)
+
+lint:
+	@ops/setup build python lint
+	$(CARGO) fmt --all --check
+	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
+	ops/venv lint ruff format --check $(PYTHON_FILES)
+	ops/venv lint ruff check $(PYTHON_FILES)
+	ops/venv lint mypy $(filter-out tests/%,$(PYTHON_FILES))
+
+bench:
+	@ops/setup build python
+	$(CARGO) build --locked --release --package tercet --package tercet-bench
+	ops/venv bench python -m bench --binaries $(TARGET)/release --work $(TARGET)/bench $(ARGS)
