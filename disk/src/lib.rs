@@ -81,7 +81,8 @@ impl Disk for OsDisk {
     }
 
     fn open_for_write(&self, path: &Path) -> io::Result<Box<dyn File>> {
-        let file = OpenOptions::new().read(true).write(true).create(true).truncate(false).open(path);
+        let file =
+            OpenOptions::new().read(true).write(true).create(true).truncate(false).open(path);
         Ok(Box::new(file?))
     }
 

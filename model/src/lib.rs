@@ -1,1 +1,22 @@
-//! Terms, CIDs, patterns and placement.
+//! Tercet's vocabulary: terms, triples, patterns, transactions and placement. No I/O.
+//!
+//! - A [`Term`] is always valid and in its one canonical spelling. Its identity is its [`Cid`].
+//! - A [`Batch`] holds many triples over one table of terms, with no allocation per triple.
+//! - The [`Ring`] gives each triple's shard. Its answers are part of the stored format.
+
+mod batch;
+mod cid;
+mod ntriples;
+mod placement;
+mod syntax;
+mod term;
+mod transaction;
+mod triple;
+
+pub use batch::{Batch, BatchBuilder, BatchError, Terms};
+pub use cid::{Cid, Fingerprint, FingerprintKey};
+pub use placement::{NodeId, Ring, ShardId};
+pub use syntax::{MAX_TERM_BYTES, TermError};
+pub use term::{Term, TermKind, TermRef};
+pub use transaction::{Change, Operation, TxId};
+pub use triple::{Pattern, Position, PositionError, Triple};

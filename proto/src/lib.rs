@@ -1,1 +1,40 @@
-//! Tercet's gRPC definitions and their conversions.
+//! Tercet's gRPC definitions, and the conventions that both ends of a call must share.
+//!
+//! - [`v1`] is the public API. [`convert`] maps it to the model, and [`trailers`] names what its
+//!   errors carry.
+//! - [`internal`] is what routers and nodes say to each other, and what nodes keep in their logs.
+//!   [`keys`] encodes terms for it, and [`link`] carries its calls.
+//! - [`stream`] turns an async function into a streamed response.
+
+pub mod convert;
+pub mod keys;
+pub mod link;
+pub mod stream;
+pub mod trailers;
+
+#[expect(missing_docs, reason = "the .proto files carry the documentation")]
+mod generated {
+    pub mod v1 {
+        tonic::include_proto!("tercet.v1");
+    }
+
+    pub mod internal {
+        pub mod v1 {
+            tonic::include_proto!("tercet.internal.v1");
+        }
+    }
+}
+
+pub use generated::internal::v1 as internal;
+pub use generated::v1;
+pub use prost_types::{Duration, Timestamp};
+
+/// The public API's encoded file descriptors, for gRPC reflection.
+pub const PUBLIC_DESCRIPTORS: &[u8] =
+    include_bytes!(concat!(env!("OUT_DIR"), "/public.descriptors"));
+
+/// The most bytes in a request to the public API.
+pub const MAX_REQUEST_BYTES: usize = 48 << 20;
+
+/// The most bytes in any other message. A request grows on its way to the shards.
+pub const MAX_MESSAGE_BYTES: usize = 128 << 20;

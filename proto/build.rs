@@ -1,0 +1,21 @@
+//! Generates the gRPC code. protox parses the files, so no `protoc` is needed.
+
+use std::error::Error;
+use std::path::PathBuf;
+
+use prost::Message;
+
+fn main() -> Result<(), Box<dyn Error>> {
+    println!("cargo::rerun-if-changed=tercet");
+
+    // Reflection describes the public API alone.
+    let public = protox::compile(["tercet/v1/tercet.proto"], ["."])?;
+    let out = PathBuf::from(std::env::var("OUT_DIR")?);
+    std::fs::write(out.join("public.descriptors"), public.encode_to_vec())?;
+
+    tonic_prost_build::configure()
+        .bytes(".tercet.internal.v1.Slice.text")
+        .bytes(".tercet.internal.v1.Slice.fingerprints")
+        .compile_fds(protox::compile(["tercet/internal/v1/node.proto"], ["."])?)?;
+    Ok(())
+}

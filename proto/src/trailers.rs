@@ -1,0 +1,73 @@
+//! What errors carry beside their code and message.
+
+use tercet_model::{NodeId, TxId};
+use tonic::Status;
+use tonic::metadata::MetadataValue;
+
+const OUTCOME: &str = "tercet-outcome";
+const NOT_COMMITTED: &str = "not-committed";
+const OLDEST_TX: &str = "tercet-oldest-tx";
+const LEADER: &str = "tercet-leader";
+
+/// What is known of a write that failed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Outcome {
+    /// The call certainly wrote nothing.
+    NotCommitted,
+    /// The write may have happened.
+    Unknown,
+}
+
+impl Outcome {
+    /// Reads the outcome. An error without one, such as a broken connection, proves nothing.
+    pub fn of(status: &Status) -> Self {
+        match status.metadata().get(OUTCOME) {
+            Some(value) if value == NOT_COMMITTED => Self::NotCommitted,
+            _ => Self::Unknown,
+        }
+    }
+
+    /// Records the outcome on an error.
+    pub fn mark(self, mut status: Status) -> Status {
+        let value = if self == Self::NotCommitted { NOT_COMMITTED } else { "unknown" };
+        status.metadata_mut().insert(OUTCOME, MetadataValue::from_static(value));
+        status
+    }
+}
+
+/// The error for a read of a state before the horizon.
+pub fn before_horizon(horizon: TxId) -> Status {
+    let message = format!(
+        "that history is no longer kept: the oldest transaction kept is {horizon}, and changes \
+         are kept from transaction {} on",
+        horizon.next()
+    );
+    with_number(Status::out_of_range(message), OLDEST_TX, horizon.0)
+}
+
+/// The horizon that a read fell behind.
+pub fn oldest_tx(status: &Status) -> Option<TxId> {
+    number(status, OLDEST_TX).map(TxId)
+}
+
+/// The error of a follower that was asked to do a leader's work.
+pub fn not_leader(leader: Option<NodeId>) -> Status {
+    match leader {
+        Some(leader) => with_number(Status::unavailable("it is not the leader"), LEADER, leader),
+        None => Status::unavailable("it knows no leader"),
+    }
+}
+
+/// The leader that a follower pointed to.
+pub fn leader(status: &Status) -> Option<NodeId> {
+    number(status, LEADER)
+}
+
+fn with_number(mut status: Status, key: &'static str, number: u64) -> Status {
+    status.metadata_mut().insert(key, number.into());
+    status
+}
+
+fn number(status: &Status, key: &str) -> Option<u64> {
+    status.metadata().get(key)?.to_str().ok()?.parse().ok()
+}
