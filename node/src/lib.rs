@@ -1,1 +1,29 @@
-//! A Tercet storage node.
+//! A Tercet storage node: replicas of shards and of the catalog, behind the internal gRPC service.
+//!
+//! A write reaches a shard in three steps. A router *stages* its slice in the shard's Raft log. The
+//! catalog *commits* it by giving it the next transaction number. The shard's leader follows the
+//! catalog and has the shard *apply* its commits in order, through the shard's own log.
+//!
+//! - `shard` and `catalog` hold the two state machines. They are synchronous and deterministic, and
+//!   publish immutable views that reads use without waiting for writes.
+//! - `machine` joins a state machine to its trees and to a Raft group, and `replica` is the running
+//!   whole. The WAL and Raft itself are in `tercet-raft`.
+//! - `folder` and `founding` settle who the node is and which cluster it belongs to.
+//! - `service` is the gRPC edge, and `gate` keeps other clusters away from it.
+
+mod catalog;
+mod config;
+mod error;
+mod folder;
+mod founding;
+mod gate;
+mod machine;
+mod node;
+mod replica;
+mod service;
+mod shard;
+mod versioned;
+
+pub use config::NodeConfig;
+pub use error::NodeError;
+pub use node::Node;

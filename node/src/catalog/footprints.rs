@@ -1,0 +1,55 @@
+//! What recent transactions may have touched: enough to clear most guards without asking a shard.
+
+use std::collections::VecDeque;
+
+use tercet_model::Position;
+use tercet_proto::internal::{Condition, Footprint};
+use tercet_proto::keys::mark;
+
+// Verdicts depend on these, so every replica must use the same: they are part of the format.
+const MAX_TRANSACTIONS: usize = 4096;
+const MAX_MARKS: usize = 1 << 19;
+
+/// The footprints of the latest transactions, oldest first, with no gaps.
+pub(super) struct Footprints {
+    recent: VecDeque<Footprint>,
+    marks: usize,
+}
+
+impl Footprints {
+    pub fn new(recent: Vec<Footprint>) -> Self {
+        Self { marks: recent.iter().map(|one| one.marks.len()).sum(), recent: recent.into() }
+    }
+
+    pub fn to_vec(&self) -> Vec<Footprint> {
+        self.recent.iter().cloned().collect()
+    }
+
+    pub fn push(&mut self, marks: Vec<u32>) {
+        self.marks += marks.len();
+        self.recent.push_back(Footprint { marks });
+        while self.recent.len() > MAX_TRANSACTIONS || self.marks > MAX_MARKS {
+            self.marks -= self.recent.pop_front().map_or(0, |oldest| oldest.marks.len());
+        }
+    }
+
+    /// Whether it is certain that no transaction up to `latest` has broken the condition.
+    pub fn clear(&self, condition: &Condition, latest: u64) -> bool {
+        let unchecked = latest.saturating_sub(condition.unchanged_through);
+        if unchecked > self.recent.len() as u64 {
+            return false;
+        }
+        let patterns = condition.marks.as_chunks().0;
+        let mut suspects = self.recent.iter().rev().take(unchecked as usize);
+        !suspects.any(|write| patterns.iter().any(|pattern| may_match(&write.marks, pattern)))
+    }
+}
+
+fn may_match(written: &[u32], pattern: &[u32; 3]) -> bool {
+    let wrote = |mark| written.binary_search(&mark).is_ok();
+    !written.is_empty()
+        && Position::ALL.into_iter().zip(*pattern).all(|(position, wanted)| {
+            let any = mark(position, None);
+            wanted == any || wrote(any) || wrote(wanted)
+        })
+}

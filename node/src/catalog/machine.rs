@@ -1,0 +1,167 @@
+//! The catalog's state machine. A commit's place in its log is the commit point.
+
+use bytes::Bytes;
+use prost::Message;
+use tercet_btree::{Pair, Store};
+use tercet_proto::internal::retention_rule::Rule;
+use tercet_proto::internal::verdict::Verdict as Kind;
+use tercet_proto::internal::{
+    Backlog, CatalogCommand, CatalogState, Commit, Committed, ShardPosition, Topology, Transaction,
+    Verdict, Verdicts,
+};
+
+use super::footprints::Footprints;
+use super::requests;
+use super::view::{CatalogView, NOTES, TIMES};
+use crate::error::StateResult;
+use crate::machine::{Garbage, StateMachine};
+
+/// The most transactions that one command forgets.
+const PURGE_STEP: usize = 65_536;
+
+pub(crate) struct Catalog {
+    store: Store,
+    /// Without its footprints, which views have no use for.
+    state: CatalogState,
+    footprints: Footprints,
+    garbage: Garbage,
+}
+
+impl Catalog {
+    pub fn new(store: Store, saved: Option<CatalogState>, genesis: &Topology) -> Self {
+        let mut state = saved.unwrap_or_else(|| CatalogState {
+            topology: Some(genesis.clone()),
+            backlogs: vec![Backlog::default(); genesis.shards.len()],
+            ..Default::default()
+        });
+        let footprints = Footprints::new(std::mem::take(&mut state.footprints));
+        Self { store, state, footprints, garbage: Garbage::default() }
+    }
+
+    fn commit(&mut self, commit: Commit) -> StateResult<Kind> {
+        // First, so that a retry is answered even if it would no longer be allowed to commit.
+        if let Some((earlier, digest)) = requests::find(&self.store, &commit)? {
+            let same = digest == commit.digest;
+            return Ok(if same {
+                Kind::Committed(earlier)
+            } else {
+                Kind::RequestReused(earlier.tx)
+            });
+        }
+        let state = &mut self.state;
+        let epoch = state.topology.as_ref().map_or(0, |topology| topology.epoch);
+        let unknown_shard =
+            commit.shards.iter().any(|&shard| shard as usize >= state.backlogs.len());
+        if commit.epoch != epoch || unknown_shard {
+            return Ok(Kind::StalePlacement(epoch));
+        }
+        if commit.expires < state.clock {
+            return Ok(Kind::Expired(state.clock));
+        }
+        if commit.condition.as_ref().is_some_and(|guard| !self.footprints.clear(guard, state.tx)) {
+            return Ok(Kind::GuardInDoubt(state.tx));
+        }
+
+        state.tx += 1;
+        // No two transactions share a time, so that a commit time names exactly its transaction.
+        state.time += 1;
+        let transaction = Transaction { tx: state.tx, time: state.time, note: String::new() };
+        for &shard in &commit.shards {
+            let backlog = &mut state.backlogs[shard as usize];
+            backlog.commits.push(Committed { tx: state.tx, stage: commit.stage });
+            backlog.last_tx = state.tx;
+        }
+        self.store.apply_exact(TIMES, Vec::new(), vec![Pair::new([state.tx], [state.time])])?;
+        if !commit.note.is_empty() {
+            self.store.put_blob(NOTES, state.tx, commit.note.as_bytes())?;
+        }
+        requests::remember(&mut self.store, state.clock, &commit, &transaction)?;
+        self.footprints.push(commit.footprint);
+        Ok(Kind::Committed(transaction))
+    }
+
+    fn forget_applied(&mut self, ShardPosition { shard, through }: ShardPosition) {
+        if let Some(backlog) = self.state.backlogs.get_mut(shard as usize) {
+            backlog.applied = backlog.applied.max(through);
+            backlog.commits.drain(..backlog.commits.partition_point(|commit| commit.tx <= through));
+        }
+    }
+
+    fn retain(&mut self, rule: Rule) {
+        match rule {
+            Rule::KeepAll(_) => self.state.keep_micros = None,
+            Rule::KeepMicros(micros) => self.state.keep_micros = Some(micros),
+            Rule::HorizonTx(tx) => {
+                let horizon = self.state.horizon.get_or_insert_default();
+                horizon.tx = horizon.tx.max(tx.min(self.state.tx));
+                horizon.scrub_tx = horizon.tx;
+                self.garbage.demand_scrub();
+            }
+        }
+    }
+
+    /// Moves the horizon as far as the rule says, and forgets some of what lies behind it.
+    fn purge(&mut self) -> StateResult<()> {
+        let due = self.view().due_horizon(self.state.time)?;
+        self.state.horizon.get_or_insert_default().tx = due;
+        // The horizon's own time stays: it tells which times can still be read.
+        let behind = self.store.range(TIMES, ..Pair::new([due], [0])).take(PURGE_STEP);
+        let behind = behind.collect::<Result<Vec<_>, _>>()?;
+        let txs: Vec<u64> = behind.iter().map(|pair| pair.key[0]).collect();
+        let mut noted = Vec::new();
+        self.store.for_each_blob(NOTES, &txs, |tx, note| noted.extend(note.map(|_| tx)))?;
+        for tx in noted {
+            self.store.remove_blob(NOTES, tx)?;
+        }
+        self.store.apply_exact(TIMES, behind, Vec::new())?;
+        self.garbage.purged(txs.len(), txs.len() == PURGE_STEP, self.store.len(TIMES));
+        Ok(())
+    }
+}
+
+impl StateMachine for Catalog {
+    type Command = CatalogCommand;
+    type State = CatalogState;
+    type View = CatalogView;
+
+    fn apply(&mut self, command: CatalogCommand) -> StateResult<Bytes> {
+        requests::forget(&mut self.store, self.state.clock, command.clock)?;
+        self.state.clock = self.state.clock.max(command.clock);
+        self.state.time = self.state.time.max(command.time);
+        command.applied.into_iter().for_each(|position| self.forget_applied(position));
+        if let Some(rule) = command.retention.and_then(|retention| retention.rule) {
+            self.retain(rule);
+        }
+        // Commits are the hot path, so purging is left to commands that have none.
+        if command.commits.is_empty() {
+            self.purge()?;
+        }
+        let decide = |commit| Ok(Verdict { verdict: Some(self.commit(commit)?) });
+        let verdicts = command.commits.into_iter().map(decide).collect::<StateResult<_>>()?;
+        Ok(Verdicts { verdicts }.encode_to_vec().into())
+    }
+
+    fn view(&mut self) -> CatalogView {
+        CatalogView { state: self.state.clone(), trees: self.store.snapshot() }
+    }
+
+    fn state(&self) -> CatalogState {
+        CatalogState { footprints: self.footprints.to_vec(), ..self.state.clone() }
+    }
+
+    fn store(&self) -> &Store {
+        &self.store
+    }
+
+    fn store_mut(&mut self) -> &mut Store {
+        &mut self.store
+    }
+
+    fn garbage(&self) -> &Garbage {
+        &self.garbage
+    }
+
+    fn garbage_mut(&mut self) -> &mut Garbage {
+        &mut self.garbage
+    }
+}

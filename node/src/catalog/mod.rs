@@ -1,0 +1,14 @@
+//! The catalog: the Raft group that holds the placement and puts all commits in one order.
+//!
+//! `machine` decides commits, with `footprints` to check guards and `requests` to catch retries.
+//! `view` answers reads. `replica` is the part with clocks and waits.
+
+mod footprints;
+mod machine;
+mod replica;
+mod requests;
+#[cfg(test)]
+mod tests;
+mod view;
+
+pub(crate) use replica::CatalogReplica;

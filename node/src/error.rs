@@ -1,0 +1,86 @@
+//! What stops a node, and what stops one replica.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use tercet_model::NodeId;
+use tercet_proto::convert::Malformed;
+
+/// Why a node cannot start or go on.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum NodeError {
+    /// The settings make no sense, alone or beside the peers' or the folder's.
+    #[error("{0}")]
+    Config(String),
+    /// Another process has the data folder.
+    #[error("{} is in use by another tercet process", .0.display())]
+    FolderInUse(PathBuf),
+    /// The data folder is another node's.
+    #[error("{} belongs to node {owner}, not to node {node}", .path.display())]
+    OtherNode {
+        /// The folder.
+        path: PathBuf,
+        /// The node that created it.
+        owner: NodeId,
+        /// This node.
+        node: NodeId,
+    },
+    /// The data folder and the peers belong to different clusters.
+    #[error(
+        "{} belongs to another cluster ({ours:016x}) than this node's peers ({theirs:016x}); start \
+         it with its own peers, or on an empty folder",
+        .path.display()
+    )]
+    OtherCluster {
+        /// The folder.
+        path: PathBuf,
+        /// The folder's cluster.
+        ours: u64,
+        /// The peers' cluster.
+        theirs: u64,
+    },
+    /// A file is damaged, missing or of a newer format.
+    #[error("{}: {detail}", .path.display())]
+    Unreadable {
+        /// The file.
+        path: PathBuf,
+        /// What is wrong with it.
+        detail: String,
+    },
+    /// The file system failed.
+    #[error("{}: {cause}", .path.display())]
+    Io {
+        /// The file or folder.
+        path: PathBuf,
+        /// The failure.
+        cause: io::Error,
+    },
+    /// The WAL or a replica could not be opened.
+    #[error(transparent)]
+    Replication(#[from] tercet_raft::Error),
+    /// The listener failed.
+    #[error("the node's gRPC server failed")]
+    Server(#[from] tonic::transport::Error),
+}
+
+impl NodeError {
+    pub(crate) fn io(path: &Path) -> impl FnOnce(io::Error) -> Self {
+        move |cause| Self::Io { path: path.to_owned(), cause }
+    }
+}
+
+/// Why a replica stops. None of these is a verdict on a command: applying one cannot refuse it.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum StateError {
+    #[error(transparent)]
+    Store(#[from] tercet_btree::Error),
+    #[error(transparent)]
+    Format(#[from] crate::versioned::FormatError),
+    #[error("a stored record is malformed: {0}")]
+    Malformed(#[from] Malformed),
+    #[error("the replica's data is inconsistent: {0}")]
+    Inconsistent(String),
+}
+
+pub(crate) type StateResult<T> = Result<T, StateError>;

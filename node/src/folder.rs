@@ -1,0 +1,147 @@
+//! The data folder: its lock, its identity file, and the names of what it holds.
+
+use std::fs::{self, File, TryLockError};
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use tercet_disk::Disk;
+use tercet_model::NodeId;
+use tercet_proto::internal::Identity;
+use tercet_proto::keys::Group;
+
+use crate::{NodeError, versioned};
+
+const IDENTITY: &str = "identity";
+const LOCK: &str = "lock";
+const WAL: &str = "wal";
+
+/// A data folder that this process alone may use.
+pub(crate) struct Folder {
+    path: PathBuf,
+    disk: Arc<dyn Disk>,
+    _lock: File,
+}
+
+impl Folder {
+    /// Creates the folder if it is missing, and locks it until the process ends or drops this.
+    pub fn lock(path: &Path, disk: Arc<dyn Disk>) -> Result<Self, NodeError> {
+        disk.create_dir(path).map_err(NodeError::io(path))?;
+        let lock_path = path.join(LOCK);
+        let lock = File::create(&lock_path).map_err(NodeError::io(&lock_path))?;
+        match lock.try_lock() {
+            Ok(()) => Ok(Self { path: path.to_owned(), disk, _lock: lock }),
+            Err(TryLockError::WouldBlock) => Err(NodeError::FolderInUse(path.to_owned())),
+            Err(TryLockError::Error(error)) => Err(NodeError::io(&lock_path)(error)),
+        }
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn disk(&self) -> Arc<dyn Disk> {
+        self.disk.clone()
+    }
+
+    pub fn wal(&self) -> PathBuf {
+        self.path.join(WAL)
+    }
+
+    pub fn replica(&self, group: Group) -> PathBuf {
+        match group {
+            Group::Catalog => self.path.join("catalog"),
+            Group::Shard(shard) => self.path.join(format!("shard-{shard}")),
+        }
+    }
+
+    /// Reads the folder's identity, or gives an empty folder a new one.
+    pub fn identity(&self, node: NodeId) -> Result<Identity, NodeError> {
+        let path = self.path.join(IDENTITY);
+        let unreadable = |detail: String| NodeError::Unreadable { path: path.clone(), detail };
+        let content = match fs::read(&path) {
+            Ok(content) => content,
+            Err(error) if error.kind() != ErrorKind::NotFound => {
+                return Err(NodeError::io(&path)(error));
+            }
+            Err(_) if self.wal().exists() => {
+                return Err(unreadable("it is missing, though the folder holds data".into()));
+            }
+            Err(_) => {
+                let identity = Identity { node, folder_id: rand::random(), ..Default::default() };
+                return self.save(&identity).map(|()| identity);
+            }
+        };
+        let record = content
+            .split_last_chunk()
+            .filter(|(record, checksum)| crc32fast::hash(record).to_le_bytes() == **checksum)
+            .ok_or_else(|| unreadable("it is damaged: its checksum does not match".into()))?
+            .0;
+        let identity: Identity = versioned::decode(Bytes::copy_from_slice(record))
+            .map_err(|error| unreadable(error.to_string()))?;
+        if identity.node != node {
+            return Err(NodeError::OtherNode {
+                path: self.path.clone(),
+                owner: identity.node,
+                node,
+            });
+        }
+        if identity.started && !self.wal().exists() {
+            let detail = "it is missing. If other nodes hold this node's data, empty its folder";
+            return Err(NodeError::Unreadable { path: self.wal(), detail: detail.into() });
+        }
+        Ok(identity)
+    }
+
+    pub fn save(&self, identity: &Identity) -> Result<(), NodeError> {
+        let path = self.path.join(IDENTITY);
+        let mut content = versioned::encode(identity);
+        content.extend(crc32fast::hash(&content).to_le_bytes());
+        self.disk.replace(&path, &content).map_err(NodeError::io(&path))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tercet_disk::OsDisk;
+
+    use super::*;
+
+    fn folder() -> (tempfile::TempDir, Folder) {
+        let dir = tempfile::tempdir().unwrap();
+        let folder = Folder::lock(dir.path(), Arc::new(OsDisk)).unwrap();
+        (dir, folder)
+    }
+
+    #[test]
+    fn a_folder_has_one_user_and_one_node() {
+        let (dir, folder) = folder();
+        let identity = folder.identity(1).unwrap();
+        assert_eq!(folder.identity(1).unwrap(), identity);
+        assert!(matches!(folder.identity(2), Err(NodeError::OtherNode { owner: 1, .. })));
+        let second = Folder::lock(dir.path(), Arc::new(OsDisk));
+        assert!(matches!(second, Err(NodeError::FolderInUse(_))));
+    }
+
+    #[test]
+    fn a_damaged_or_missing_part_is_named() {
+        let (dir, folder) = folder();
+        let named = || match folder.identity(1) {
+            Err(NodeError::Unreadable { path, .. }) => path,
+            other => panic!("{other:?}"),
+        };
+        folder.save(&Identity { started: true, ..folder.identity(1).unwrap() }).unwrap();
+        assert_eq!(named(), folder.wal());
+
+        let path = dir.path().join(IDENTITY);
+        let mut content = fs::read(&path).unwrap();
+        content[5] ^= 1;
+        fs::write(&path, content).unwrap();
+        assert_eq!(named(), path);
+
+        fs::remove_file(&path).unwrap();
+        fs::create_dir(folder.wal()).unwrap();
+        assert_eq!(named(), path);
+    }
+}

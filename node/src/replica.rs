@@ -1,0 +1,150 @@
+//! A running replica: its Raft group for writes, and its published views for reads.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use tercet_btree::{Options, Store};
+use tercet_proto::internal::ReplicaReport;
+use tercet_proto::keys::Group;
+use tercet_proto::trailers;
+use tercet_raft::{GroupError, Host, Machine, OpenMachine, Origin};
+use tokio::time::{sleep, timeout};
+use tonic::Status;
+
+use crate::error::{StateError, StateResult};
+use crate::machine::{Published, Replicated, StateMachine};
+use crate::{NodeError, versioned};
+
+/// How long a call waits for a replica to catch up, or for news, before it answers without.
+pub(crate) const BRIEFLY: Duration = Duration::from_secs(1);
+
+/// What starting any replica takes.
+pub(crate) struct Launch<'a> {
+    pub host: &'a Host,
+    pub group: Group,
+    pub dir: PathBuf,
+    pub options: Options,
+    pub origin: Origin,
+}
+
+pub(crate) struct Replica<M: StateMachine> {
+    group: Group,
+    raft: tercet_raft::Group,
+    published: Arc<Published<M::View>>,
+}
+
+impl<M: StateMachine> Replica<M> {
+    pub async fn start(
+        Launch { host, group, dir, options, origin }: Launch<'_>,
+        build: impl Fn(Store, Option<M::State>) -> StateResult<M> + Send + Sync + 'static,
+    ) -> Result<Self, NodeError> {
+        let published = Arc::<Published<M::View>>::default();
+        let shared = published.clone();
+        let open: OpenMachine = Arc::new(move |dir: &Path| {
+            let machine = Replicated::open(dir, options.clone(), shared.clone(), &build)?;
+            Ok(Box::new(machine) as Box<dyn Machine>)
+        });
+        Ok(Self { group, raft: host.start(group.number(), dir, open, origin).await?, published })
+    }
+
+    pub fn raft(&self) -> &tercet_raft::Group {
+        &self.raft
+    }
+
+    fn failure(&self) -> Option<String> {
+        let read_failure = self.published.failure.get().cloned();
+        read_failure.or_else(|| self.raft.status().borrow().failure.clone())
+    }
+
+    /// The latest view, unless the replica has stopped.
+    pub fn view(&self) -> Result<Arc<M::View>, Status> {
+        if let Some(failure) = self.failure() {
+            return Err(Status::unavailable(format!("its replica has stopped: {failure}")));
+        }
+        let view = self.published.view.borrow().clone();
+        view.ok_or_else(|| Status::unavailable("its replica is being rebuilt"))
+    }
+
+    /// Waits briefly for a view that satisfies `ready`, and says whether one came.
+    pub async fn wait(&self, ready: impl Fn(&M::View) -> bool) -> bool {
+        let mut views = self.published.view.subscribe();
+        let found = views.wait_for(|view| view.as_deref().is_some_and(&ready));
+        timeout(BRIEFLY, found).await.is_ok()
+    }
+
+    /// Runs a read of the trees off the async threads. Damage that it meets stops the replica.
+    pub async fn read<T: Send + 'static>(
+        &self,
+        read: impl FnOnce() -> StateResult<T> + Send + 'static,
+    ) -> Result<T, Status> {
+        let outcome = tokio::task::spawn_blocking(read).await;
+        outcome
+            .map_err(|error| Status::internal(error.to_string()))?
+            .map_err(|error| self.fail(&error))
+    }
+
+    /// Stops the replica, because a read of it failed.
+    pub fn fail(&self, error: &StateError) -> Status {
+        tracing::error!(group = %self.group, %error, "the replica stops serving");
+        self.published.failure.get_or_init(|| error.to_string());
+        Status::unavailable(format!("its replica has stopped: {error}"))
+    }
+
+    /// The Raft term, if this replica believes that it leads.
+    pub fn leading_term(&self) -> Result<u64, Status> {
+        let status = self.raft.status();
+        let status = status.borrow();
+        if status.is_leader { Ok(status.term) } else { Err(trailers::not_leader(status.leader)) }
+    }
+
+    /// Confirms with a quorum that this replica leads and has applied all that is committed.
+    pub async fn confirm(&self) -> Result<(), Status> {
+        self.raft.read_barrier().await.map_err(unavailable)
+    }
+
+    /// Replicates and applies a command. After an error it may still take effect.
+    pub async fn propose(&self, command: &M::Command) -> Result<Bytes, Status> {
+        self.leading_term()?;
+        // A leader that has lost its quorum waits for ever, and one that is only busy must be left
+        // to finish. Asking the followers tells the two apart.
+        let cut_off = async {
+            let mut missed_last = false;
+            loop {
+                sleep(BRIEFLY / 2).await;
+                match self.confirm().await {
+                    Err(status) if missed_last => return status,
+                    outcome => missed_last = outcome.is_err(),
+                }
+            }
+        };
+        tokio::select! {
+            biased;
+            reply = self.raft.propose(versioned::encode(command).into()) => reply.map_err(unavailable),
+            status = cut_off => Err(status),
+        }
+    }
+
+    /// The replica's standing in its group. The caller adds what only its machine knows.
+    pub async fn report(&self, confirm_leader: bool) -> ReplicaReport {
+        let status = self.raft.status().borrow().clone();
+        let failure = self.failure();
+        let mut leads = status.is_leader && failure.is_none();
+        if leads && confirm_leader {
+            leads = matches!(timeout(BRIEFLY, self.confirm()).await, Ok(Ok(())));
+        }
+        let (group, recovering) = (self.group.number(), status.recovering);
+        ReplicaReport { group, leads, recovering, failure, ..Default::default() }
+    }
+}
+
+fn unavailable(error: GroupError) -> Status {
+    match error {
+        GroupError::NotLeader { leader } => trailers::not_leader(leader),
+        GroupError::NoQuorum => Status::unavailable("it cannot reach a quorum"),
+        GroupError::Stopped(cause) => {
+            Status::unavailable(format!("its replica has stopped: {cause}"))
+        }
+    }
+}

@@ -1,0 +1,181 @@
+//! The shard's own numbering of its terms.
+//!
+//! Ids are given out in the order in which the log first asserts terms, so every replica agrees on
+//! them. An id is never reused.
+
+use tercet_btree::{Blobs, Pair, Snapshot, Store, Tree};
+use tercet_model::{
+    Batch, Cid, Fingerprint, FingerprintKey, Pattern, Term, TermRef, Terms, Triple,
+};
+
+use crate::error::{StateError, StateResult};
+
+pub(super) type TermId = u64;
+
+/// Fingerprint to [`Entry`].
+const IDS: Tree<2, 1> = Tree::new("dictionary");
+/// Id to canonical spelling, or to [`BARE`] and a CID's 32 bytes.
+const TEXT: Blobs = Blobs::new("text");
+/// No UTF-8 text starts with this byte.
+const BARE: u8 = 0xFF;
+
+/// A page of results stops growing at about this much text.
+pub(super) const PAGE_TEXT_BYTES: usize = 1 << 20;
+
+/// An id, above one bit that is set while the shard knows the term only as a bare CID.
+#[derive(Clone, Copy, PartialEq)]
+struct Entry(u64);
+
+impl Entry {
+    fn new(id: TermId, bare: bool) -> Self {
+        Self(id << 1 | u64::from(bare))
+    }
+
+    fn id(self) -> TermId {
+        self.0 >> 1
+    }
+
+    fn is_bare(self) -> bool {
+        self.0 & 1 == 1
+    }
+}
+
+/// Gives the id of each term, and numbers those that are new and come with a spelling.
+pub(super) fn intern<'a>(
+    store: &mut Store,
+    next_id: &mut TermId,
+    fingerprints: impl Iterator<Item = Fingerprint>,
+    spellings: impl Iterator<Item = Option<TermRef<'a>>>,
+) -> StateResult<Vec<Option<TermId>>> {
+    // Probing in key order visits each page of the dictionary once.
+    let mut sorted: Vec<([u64; 2], u32)> = fingerprints.map(|key| key.0).zip(0..).collect();
+    sorted.sort_unstable_by_key(|&(key, _)| key);
+    let (mut keys, mut slots) = (Vec::with_capacity(sorted.len()), vec![0; sorted.len()]);
+    for (key, index) in sorted {
+        if keys.last() != Some(&key) {
+            keys.push(key);
+        }
+        slots[index as usize] = keys.len() - 1;
+    }
+    let before = store.first_values(IDS, &keys)?;
+
+    let mut entries: Vec<_> = before.iter().map(|found| found.map(|[word]| Entry(word))).collect();
+    for (&slot, spelling) in slots.iter().zip(spellings) {
+        let Some(spelling) = spelling else { continue };
+        let bare = spelling.bare_cid();
+        let id = match entries[slot] {
+            None => std::mem::replace(next_id, *next_id + 1),
+            Some(entry) if entry.is_bare() && bare.is_none() => entry.id(),
+            Some(_) => continue,
+        };
+        entries[slot] = Some(Entry::new(id, bare.is_some()));
+        match bare {
+            Some(cid) => store.put_blob(TEXT, id, &[&[BARE], &cid.0[..]].concat())?,
+            None => store.put_blob(TEXT, id, spelling.as_str().as_bytes())?,
+        }
+    }
+
+    let (mut removes, mut inserts) = (Vec::new(), Vec::new());
+    for ((key, before), entry) in keys.into_iter().zip(before).zip(&entries) {
+        if let Some(Entry(word)) = *entry
+            && before != Some([word])
+        {
+            removes.extend(before.map(|old| Pair::new(key, old)));
+            inserts.push(Pair::new(key, [word]));
+        }
+    }
+    store.apply_exact(IDS, removes, inserts)?;
+    Ok(slots.into_iter().map(|slot| entries[slot].map(Entry::id)).collect())
+}
+
+/// The pattern in ids, or `None` if it names a term that the shard lacks and so matches nothing.
+pub(super) fn resolve(
+    trees: &Snapshot,
+    pattern: Pattern<Fingerprint>,
+) -> StateResult<Option<Pattern<TermId>>> {
+    let mut ids = [None; 3];
+    for (id, term) in ids.iter_mut().zip(pattern.into_array()) {
+        let Some(Fingerprint(key)) = term else { continue };
+        let Some([word]) = trees.get(IDS, key).next().transpose()? else { return Ok(None) };
+        *id = Some(Entry(word).id());
+    }
+    Ok(Some(ids.into()))
+}
+
+/// Calls `visit` with the spelling of each id.
+fn for_each_term(
+    trees: &Snapshot,
+    sorted_ids: &[TermId],
+    mut visit: impl FnMut(TermId, TermRef<'_>),
+) -> StateResult<()> {
+    let mut unreadable = None;
+    trees.for_each_blob(TEXT, sorted_ids, |id, stored| match stored {
+        Some([BARE, cid @ ..]) if let Ok(cid) = cid.try_into() => {
+            visit(id, Term::from(Cid(cid)).as_ref());
+        }
+        Some(text) if let Ok(text) = str::from_utf8(text) => visit(id, TermRef::trusted(text)),
+        _ => unreadable = Some(id),
+    })?;
+    unreadable.map_or(Ok(()), |id| Err(StateError::Inconsistent(format!("term {id} has no text"))))
+}
+
+/// Spells out the first of `triples`: at least one, and as many as fit in a page.
+pub(super) fn spell(trees: &Snapshot, mut triples: &[Triple<TermId>]) -> StateResult<Batch> {
+    loop {
+        let limit = if triples.len() > 1 { PAGE_TEXT_BYTES } else { usize::MAX };
+        match spell_within(trees, triples, limit)? {
+            Some(batch) => return Ok(batch),
+            None => triples = &triples[..triples.len().div_ceil(4)],
+        }
+    }
+}
+
+fn spell_within(
+    trees: &Snapshot,
+    triples: &[Triple<TermId>],
+    limit: usize,
+) -> StateResult<Option<Batch>> {
+    let mut uses: Vec<(TermId, usize)> =
+        triples.iter().flat_map(|triple| triple.into_array()).zip(0..).collect();
+    uses.sort_unstable_by_key(|&(id, _)| id);
+    let (mut ids, mut rows) = (Vec::new(), vec![[0; 3]; triples.len()]);
+    for (id, cell) in uses {
+        if ids.last() != Some(&id) {
+            ids.push(id);
+        }
+        rows.as_flattened_mut()[cell] = ids.len() as u32 - 1;
+    }
+    let mut terms = Terms::default();
+    for some in ids.chunks(256) {
+        for_each_term(trees, some, |_, term| {
+            if terms.text_bytes() <= limit {
+                terms.push(term);
+            }
+        })?;
+        if terms.text_bytes() > limit {
+            return Ok(None);
+        }
+    }
+    let batch = Batch::from_parts(terms, rows);
+    batch.map(Some).map_err(|error| StateError::Inconsistent(error.to_string()))
+}
+
+/// Removes terms that no triple or history uses any more.
+pub(super) fn forget(
+    store: &mut Store,
+    key: FingerprintKey,
+    sorted_ids: &[TermId],
+) -> StateResult<()> {
+    let mut removes = Vec::with_capacity(sorted_ids.len());
+    for_each_term(store, sorted_ids, |id, term| {
+        let Entry(word) = Entry::new(id, term.bare_cid().is_some());
+        removes.push(Pair::new(key.fingerprint(&term.cid()).0, [word]));
+    })?;
+    store.apply_exact(IDS, removes, Vec::new())?;
+    sorted_ids.iter().try_for_each(|&id| Ok(store.remove_blob(TEXT, id)?))
+}
+
+#[cfg(test)]
+pub(super) fn len(trees: &Snapshot) -> u64 {
+    trees.len(IDS)
+}

@@ -1,0 +1,114 @@
+//! Serves one scan request: many patterns on many of the node's shards, as one stream.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use futures::future::join_all;
+use tercet_model::{Pattern, ShardId};
+use tercet_proto::internal::{ScanPart, ScanRequest, ScanResponse};
+use tercet_proto::keys::position;
+use tercet_proto::link::is_transient;
+use tercet_proto::stream::Outbox;
+use tonic::Status;
+
+use super::ShardReplica;
+use super::dictionary::PAGE_TEXT_BYTES;
+use super::view::{Page, Search};
+
+/// The most triples in one part.
+const PAGE_TRIPLES: u64 = 8192;
+/// The most steps between two responses, which is also how soon a cancelled scan stops.
+const STEPS_PER_RESPONSE: usize = 256;
+
+struct Task {
+    index: u32,
+    shard: Result<Arc<ShardReplica>, Status>,
+    need: u64,
+    search: Search,
+    /// How many more triples are wanted.
+    limit: Option<u64>,
+}
+
+pub(crate) struct ScanJob {
+    tasks: VecDeque<Task>,
+    /// Each shard that is read, with the transaction that it must have reached.
+    needs: Vec<(Arc<ShardReplica>, u64)>,
+    count: bool,
+}
+
+impl ScanJob {
+    pub fn new(
+        request: ScanRequest,
+        find: impl Fn(ShardId) -> Result<Arc<ShardReplica>, Status>,
+    ) -> Result<Self, Status> {
+        let (mut tasks, mut needs) = (VecDeque::new(), BTreeMap::new());
+        for (task, index) in request.tasks.into_iter().zip(0..) {
+            let pattern = Pattern::try_from(&task.pattern.unwrap_or_default())?;
+            let search = Search { pattern, as_of: request.as_of, after: position(&task.after)? };
+            let shard = find(task.shard);
+            if let Ok(shard) = &shard {
+                needs.insert(task.shard, (shard.clone(), task.need));
+            }
+            tasks.push_back(Task { index, shard, need: task.need, search, limit: task.limit });
+        }
+        Ok(Self { tasks, needs: needs.into_values().collect(), count: request.count })
+    }
+
+    pub async fn run(mut self, mut outbox: Outbox<ScanResponse>) -> Result<(), Status> {
+        join_all(self.needs.iter().map(|(shard, need)| shard.catch_up(*need))).await;
+        while !self.tasks.is_empty() {
+            let step = tokio::task::spawn_blocking(move || (self.next_response(), self)).await;
+            let response;
+            (response, self) = step.map_err(|error| Status::internal(error.to_string()))?;
+            outbox.send(response?).await?;
+        }
+        Ok(())
+    }
+
+    /// Works through tasks until it has a message's worth. Many small answers share one message.
+    fn next_response(&mut self) -> Result<ScanResponse, Status> {
+        let (mut parts, mut bytes) = (Vec::new(), 0);
+        while bytes < PAGE_TEXT_BYTES / 4
+            && parts.len() < STEPS_PER_RESPONSE
+            && let Some(mut task) = self.tasks.pop_front()
+        {
+            let mut part = ScanPart { task: task.index, ..Default::default() };
+            let page = match task.step(self.count) {
+                Ok(page) => page,
+                Err(status) if is_transient(&status) => {
+                    parts.push(ScanPart { unavailable: Some(status.message().into()), ..part });
+                    continue;
+                }
+                Err(status) => return Err(status),
+            };
+            bytes += page.triples.bytes();
+            part.count = page.count;
+            part.next = page.next.map(Vec::from).unwrap_or_default();
+            part.triples = (!page.triples.is_empty()).then(|| page.triples.into());
+            if let Some(limit) = &mut task.limit {
+                *limit = limit.saturating_sub(page.count);
+                part.positions = page.keys.into_flattened();
+            }
+            parts.push(part);
+            if page.next.is_some() && task.limit != Some(0) {
+                task.search.after = page.next;
+                self.tasks.push_front(task);
+                break;
+            }
+        }
+        Ok(ScanResponse { parts })
+    }
+}
+
+impl Task {
+    fn step(&self, count: bool) -> Result<Page, Status> {
+        let shard = self.shard.as_ref().map_err(Status::clone)?;
+        let contents = shard.contents(self.need, self.search.as_of)?;
+        let page = if count {
+            contents.count(&self.search)
+        } else {
+            contents.read(&self.search, self.limit.unwrap_or(u64::MAX).min(PAGE_TRIPLES) as usize)
+        };
+        page.map_err(|error| shard.replica.fail(&error))
+    }
+}

@@ -1,0 +1,125 @@
+//! Slices that are durable, invisible, and waiting for the catalog's word.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use tercet_model::{Fingerprint, Pattern, TermRef};
+use tercet_proto::convert::Malformed;
+use tercet_proto::internal::{Slice, StageId};
+use tercet_proto::keys::decode_fingerprint;
+
+/// Counted for each slice beyond its content, which also bounds the catalog's backlog for the shard.
+const SLICE_OVERHEAD_BYTES: usize = 1024;
+
+type Id = (u64, u64);
+
+fn id(stage: Option<StageId>) -> Id {
+    stage.map_or((0, 0), |stage| (stage.router, stage.sequence))
+}
+
+fn bytes(slice: &Slice) -> usize {
+    let numbers = slice.lengths.len() + slice.asserts.len() + slice.retracts.len();
+    let sweeps = slice.sweeps.len() * 128;
+    SLICE_OVERHEAD_BYTES + slice.text.len() + slice.fingerprints.len() + numbers * 4 + sweeps
+}
+
+#[derive(Default)]
+pub(super) struct Staged {
+    slices: BTreeMap<Id, Slice>,
+    expiries: BTreeSet<(u64, Id)>,
+    bytes: usize,
+}
+
+impl Staged {
+    /// Holds a slice. Staging the same one again changes nothing.
+    pub fn insert(&mut self, slice: Slice) {
+        self.remove(slice.id);
+        self.bytes += bytes(&slice);
+        self.expiries.insert((slice.expires, id(slice.id)));
+        self.slices.insert(id(slice.id), slice);
+    }
+
+    pub fn get(&self, stage: Option<StageId>) -> Option<&Slice> {
+        self.slices.get(&id(stage))
+    }
+
+    pub fn remove(&mut self, stage: Option<StageId>) {
+        self.remove_id(id(stage));
+    }
+
+    fn remove_id(&mut self, id: Id) {
+        if let Some(slice) = self.slices.remove(&id) {
+            self.bytes -= bytes(&slice);
+            self.expiries.remove(&(slice.expires, id));
+        }
+    }
+
+    /// Drops the slices that the catalog, with its clock at `clock`, would refuse to commit.
+    pub fn expire(&mut self, clock: u64) {
+        while let Some(&(_, id)) = self.expiries.first().filter(|(expires, _)| *expires < clock) {
+            self.remove_id(id);
+        }
+    }
+
+    pub fn first_expiry(&self) -> Option<u64> {
+        self.expiries.first().map(|(expires, _)| *expires)
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub fn to_vec(&self) -> Vec<Slice> {
+        self.slices.values().cloned().collect()
+    }
+}
+
+/// A slice whose parts are known to fit together.
+///
+/// A leader checks each slice before it enters the log, because applying it cannot refuse.
+pub(super) struct Checked<'a> {
+    text: &'a str,
+    lengths: &'a [u32],
+    fingerprints: &'a [[u8; 16]],
+    pub asserts: &'a [[u32; 3]],
+    pub retracts: &'a [[u32; 3]],
+    pub sweeps: Vec<Pattern<Fingerprint>>,
+}
+
+impl<'a> Checked<'a> {
+    pub fn new(slice: &'a Slice) -> Result<Self, Malformed> {
+        let malformed = Malformed::Message("the parts of a slice do not fit together");
+        let (Ok(text), (fingerprints, []), (asserts, []), (retracts, [])) = (
+            str::from_utf8(&slice.text),
+            slice.fingerprints.as_chunks(),
+            slice.asserts.as_chunks(),
+            slice.retracts.as_chunks(),
+        ) else {
+            return Err(malformed);
+        };
+        let lengths = slice.lengths.as_slice();
+        let cut = |rest: &'a str, &length: &u32| rest.get(length as usize..);
+        let length = |&index: &u32| lengths.get(index as usize).copied();
+        if fingerprints.len() != lengths.len()
+            || lengths.iter().try_fold(text, cut) != Some("")
+            || slice.asserts.iter().any(|index| length(index).unwrap_or(0) == 0)
+            || slice.retracts.iter().any(|index| length(index).is_none())
+        {
+            return Err(malformed);
+        }
+        let sweeps = slice.sweeps.iter().map(Pattern::try_from).collect::<Result<_, _>>()?;
+        Ok(Self { text, lengths, fingerprints, asserts, retracts, sweeps })
+    }
+
+    pub fn fingerprints(&self) -> impl Iterator<Item = Fingerprint> {
+        self.fingerprints.iter().map(decode_fingerprint)
+    }
+
+    /// Each term's spelling, if an assert uses it.
+    pub fn spellings(&self) -> impl Iterator<Item = Option<TermRef<'a>>> {
+        self.lengths.iter().scan(self.text, |rest, &length| {
+            let spelling;
+            (spelling, *rest) = rest.split_at(length as usize);
+            Some((length > 0).then(|| TermRef::trusted(spelling)))
+        })
+    }
+}
