@@ -1,0 +1,145 @@
+//! A router's life: open its doors, find its cluster, and shut down.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::TryFutureExt;
+use tercet_proto::link::{self, Link};
+use tercet_proto::v1::tercet_server::TercetServer;
+use tercet_proto::{MAX_REQUEST_BYTES, PUBLIC_DESCRIPTORS};
+use tokio::net::TcpListener;
+use tokio::sync::SetOnce;
+use tokio_util::sync::CancellationToken;
+use tonic::Status;
+use tonic::service::Routes;
+use tonic::transport::server::TcpIncoming;
+
+use crate::cluster::{Cluster, Seeds};
+use crate::commit::Admission;
+use crate::grpc::{Api, oversized};
+use crate::health;
+
+/// How long a stopping router lets calls that are under way finish.
+const DRAIN: Duration = Duration::from_secs(3);
+
+/// Why a router cannot start or go on.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum RouterError {
+    /// The nodes' addresses, as given or as the cluster has them, cannot be used.
+    #[error("{0}")]
+    Config(String),
+    /// The gRPC listener failed.
+    #[error("the gRPC server failed")]
+    Grpc(#[from] tonic::transport::Error),
+    /// The HTTP listener failed.
+    #[error("the HTTP server failed")]
+    Http(#[from] io::Error),
+}
+
+fn config(status: Status) -> RouterError {
+    RouterError::Config(status.message().into())
+}
+
+/// A router that is ready to run.
+pub struct Router {
+    seeds: Seeds,
+}
+
+impl Router {
+    /// Checks the seeds. It connects to nothing yet.
+    pub fn new(seeds: Seeds) -> Result<Self, RouterError> {
+        if let Seeds::Addresses(addresses) = &seeds {
+            if addresses.is_empty() {
+                return Err(RouterError::Config("a router needs the address of a node".into()));
+            }
+            addresses
+                .iter()
+                .try_for_each(|address| link::endpoint(address).map(drop))
+                .map_err(config)?;
+        }
+        Ok(Self { seeds })
+    }
+
+    /// Serves until `shutdown`. Calls that come before the cluster is found wait for it.
+    pub async fn run(
+        self,
+        grpc: TcpListener,
+        http: TcpListener,
+        shutdown: CancellationToken,
+    ) -> Result<(), RouterError> {
+        let found = Arc::new(SetOnce::new());
+        let (reporter, grpc_health) = tonic_health::server::health_reporter();
+        let api = Api {
+            cluster: found.clone(),
+            admission: Admission::default(),
+            shutdown: shutdown.clone(),
+        };
+        let routes = routes(api).add_service(grpc_health);
+        let routes = routes.into_axum_router().layer(axum::middleware::map_response(restate));
+
+        let incoming = TcpIncoming::from(grpc).with_nodelay(Some(true));
+        let grpc = link::server().serve_with_incoming_shutdown(
+            Routes::from(routes),
+            incoming,
+            shutdown.cancelled(),
+        );
+        let http = axum::serve(http, health::routes(found.clone()))
+            .with_graceful_shutdown(shutdown.clone().cancelled_owned());
+        let doors =
+            async { tokio::try_join!(grpc.err_into(), http.into_future().err_into()).map(drop) };
+        let discovery = async {
+            let cluster = self.find_cluster().await.map_err(config)?;
+            tracing::info!(
+                shards = cluster.topology().shards.len(),
+                "the router has found its cluster"
+            );
+            found.set(Arc::new(cluster)).ok();
+            Ok(())
+        };
+        let drained = async {
+            shutdown.cancelled().await;
+            tokio::time::sleep(DRAIN).await;
+        };
+        tokio::select! {
+            outcome = doors => outcome,
+            Err(error) = discovery => Err(error),
+            () = drained => Ok(()),
+            () = health::report(found.clone(), reporter) => Ok(()),
+        }
+    }
+
+    async fn find_cluster(&self) -> Result<Cluster, Status> {
+        match &self.seeds {
+            Seeds::Local(node) => Cluster::find(std::slice::from_ref(node), true).await,
+            Seeds::Addresses(addresses) => {
+                let seeds = addresses.iter().map(|address| link::remote(address));
+                Cluster::find(&seeds.collect::<Result<Vec<Link>, _>>()?, false).await
+            }
+        }
+    }
+}
+
+/// The public API, with both versions of reflection, since tools differ in which they ask for.
+fn routes(api: Api) -> Routes {
+    const SOUND: &str = "the build wrote valid descriptors";
+    let reflection = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(PUBLIC_DESCRIPTORS)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    };
+    Routes::new(TercetServer::new(api).max_decoding_message_size(MAX_REQUEST_BYTES))
+        .add_service(reflection().build_v1().expect(SOUND))
+        .add_service(reflection().build_v1alpha().expect(SOUND))
+}
+
+/// Corrects the status of a request that tonic refused before any handler saw it.
+async fn restate(response: axum::response::Response) -> axum::response::Response {
+    match response.extensions().get::<Status>() {
+        Some(status) if status.code() == tonic::Code::OutOfRange => {
+            oversized(status.clone()).into_http()
+        }
+        _ => response,
+    }
+}

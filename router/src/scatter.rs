@@ -1,0 +1,217 @@
+//! Reads patterns from many shards at once, with one stream to each node.
+//!
+//! A triple lives in one shard, so merging is only interleaving. When a replica fails, its tasks go
+//! on from their last position on the next one, with nothing lost or repeated.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use futures::StreamExt;
+use futures::future::BoxFuture;
+use futures::stream::FuturesUnordered;
+use tercet_model::{NodeId, ShardId};
+use tercet_proto::internal::{ScanPart, ScanRequest, ScanResponse, ScanTask};
+use tercet_proto::keys::Group;
+use tercet_proto::link::{from_node, is_transient};
+use tokio::time::{Instant, sleep_until};
+use tonic::{Code, Status, Streaming};
+
+use crate::cluster::{Cluster, Located};
+use crate::deadline::{Deadline, Trouble};
+use crate::snapshot::Snapshot;
+
+/// The most streams that one read has open.
+const MAX_CALLS: usize = 16;
+
+/// What to read.
+pub(crate) struct Plan {
+    pub snapshot: Snapshot,
+    pub count: bool,
+    /// The most matches that are wanted from one pattern on one shard.
+    pub limit: Option<u64>,
+    pub allow_partial: bool,
+    pub deadline: Deadline,
+}
+
+/// One pattern on one shard.
+struct Task {
+    pattern: usize,
+    /// What is left of it.
+    scan: ScanTask,
+    /// The call that is working on it, if it is unfinished.
+    call: Option<usize>,
+    trouble: Trouble,
+}
+
+/// One stream to one node.
+struct Call {
+    id: usize,
+    node: NodeId,
+    /// Indexes into the scatter's tasks, in the order of the request.
+    tasks: Vec<usize>,
+    stream: Option<Streaming<ScanResponse>>,
+}
+
+type Message = Result<Option<ScanResponse>, Status>;
+
+/// Some matches of one pattern, from one shard.
+pub(crate) struct Found {
+    pub pattern: usize,
+    pub shard: ShardId,
+    pub part: ScanPart,
+}
+
+/// A read under way. It advances only while it is polled, and dropping it cancels its streams.
+pub(crate) struct Scatter {
+    cluster: Arc<Cluster>,
+    plan: Plan,
+    tasks: Vec<Task>,
+    /// Tasks that need a call, by node, with the time before which not to make it.
+    unassigned: BTreeMap<NodeId, (Vec<usize>, Instant)>,
+    calls: FuturesUnordered<BoxFuture<'static, (Call, Message)>>,
+    next_call: usize,
+    found: VecDeque<Found>,
+    missing: Vec<ShardId>,
+}
+
+impl Scatter {
+    pub fn new(cluster: Arc<Cluster>, plan: Plan) -> Self {
+        Self {
+            cluster,
+            plan,
+            tasks: Vec::new(),
+            unassigned: BTreeMap::new(),
+            calls: FuturesUnordered::new(),
+            next_call: 0,
+            found: VecDeque::new(),
+            missing: Vec::new(),
+        }
+    }
+
+    /// Adds the reading of pattern number `pattern` on one shard, after a position if one is given.
+    pub fn add(&mut self, pattern: usize, located: &Located, shard: ShardId, after: Vec<u64>) {
+        let (need, limit) = (self.plan.snapshot.need(shard), self.plan.limit);
+        let scan = ScanTask { shard, need, pattern: Some(located.keys.into()), after, limit };
+        self.tasks.push(Task { pattern, scan, call: None, trouble: Trouble::default() });
+        // The leader is the first to have applied a commit.
+        let node = self.cluster.links.leader(Group::Shard(shard));
+        self.queue(self.tasks.len() - 1, node, Instant::now());
+    }
+
+    /// The shards that were given up on, which only a plan that allows it can have.
+    pub fn missing(&self) -> Vec<ShardId> {
+        let mut missing = self.missing.clone();
+        missing.sort_unstable();
+        missing
+    }
+
+    /// The next part of the answer, or `None` once it is whole.
+    pub async fn next(&mut self) -> Result<Option<Found>, Status> {
+        loop {
+            if let Some(found) = self.found.pop_front() {
+                return Ok(Some(found));
+            }
+            self.start_calls();
+            let Some((call, message)) = self.calls.next().await else { return Ok(None) };
+            match message {
+                Ok(Some(response)) => {
+                    response.parts.into_iter().try_for_each(|part| self.receive(&call, part))?;
+                    self.listen(call)?;
+                }
+                Ok(None) => self.end(&call, &Status::unavailable("its stream ended early"))?,
+                Err(status) => self.end(&call, &status)?,
+            }
+        }
+    }
+
+    fn queue(&mut self, task: usize, node: NodeId, not_before: Instant) {
+        let (tasks, start) = self.unassigned.entry(node).or_insert((Vec::new(), not_before));
+        tasks.push(task);
+        *start = not_before.max(*start);
+    }
+
+    fn start_calls(&mut self) {
+        while self.calls.len() < MAX_CALLS
+            && let Some((node, (tasks, start))) = self.unassigned.pop_first()
+        {
+            self.next_call += 1;
+            let mut call = Call { id: self.next_call, node, tasks, stream: None };
+            call.tasks.iter().for_each(|&task| self.tasks[task].call = Some(call.id));
+            let tasks = call.tasks.iter().map(|&task| self.tasks[task].scan.clone()).collect();
+            let request =
+                ScanRequest { as_of: self.plan.snapshot.tx.0, tasks, count: self.plan.count };
+            let (client, deadline) = (self.cluster.links.client(node), self.plan.deadline);
+            self.calls.push(Box::pin(async move {
+                if start > Instant::now() {
+                    sleep_until(start).await;
+                }
+                let first = async {
+                    call.stream.insert(client?.scan(request).await?.into_inner()).message().await
+                };
+                let message = deadline.wait(first).await;
+                (call, message)
+            }));
+        }
+    }
+
+    /// Waits for the call's next message, or for its end.
+    fn listen(&mut self, mut call: Call) -> Result<(), Status> {
+        let Some(mut stream) = call.stream.take() else { return Ok(()) };
+        let deadline = self.plan.deadline;
+        deadline.check()?;
+        self.calls.push(Box::pin(async move {
+            let message = deadline.wait(stream.message()).await;
+            (Call { stream: Some(stream), ..call }, message)
+        }));
+        Ok(())
+    }
+
+    fn receive(&mut self, call: &Call, mut part: ScanPart) -> Result<(), Status> {
+        let index = call.tasks.get(part.task as usize).copied();
+        let index = index
+            .ok_or_else(|| Status::internal("a node answered a task that it was not given"))?;
+        if let Some(cause) = part.unavailable.take() {
+            return self.fail(index, call.node, &Status::unavailable(cause));
+        }
+        let task = &mut self.tasks[index];
+        task.trouble = Trouble::default();
+        task.scan.after.clone_from(&part.next);
+        task.scan.limit = task.scan.limit.map(|limit| limit.saturating_sub(part.count));
+        if part.next.is_empty() || task.scan.limit == Some(0) {
+            task.call = None;
+        }
+        self.found.push_back(Found { pattern: task.pattern, shard: task.scan.shard, part });
+        Ok(())
+    }
+
+    /// Moves the unfinished tasks of a broken call on.
+    fn end(&mut self, call: &Call, status: &Status) -> Result<(), Status> {
+        for &task in &call.tasks {
+            if self.tasks[task].call == Some(call.id) {
+                self.fail(task, call.node, status)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn fail(&mut self, index: usize, node: NodeId, status: &Status) -> Result<(), Status> {
+        if !is_transient(status) {
+            return Err(status.clone());
+        }
+        let (task, links) = (&mut self.tasks[index], &self.cluster.links);
+        let group = Group::Shard(task.scan.shard);
+        task.call = None;
+        let timed_out = status.code() == Code::DeadlineExceeded;
+        let cause = if timed_out { status.clone() } else { from_node(node, status) };
+        let next_try = task.trouble.next_try(group, cause, self.plan.deadline);
+        links.redirect(group, node, None);
+
+        let all_tried_twice = task.trouble.failures() >= 2 * links.topology().replicas(group).len();
+        if self.plan.allow_partial && (all_tried_twice || next_try.is_err()) {
+            self.missing.push(task.scan.shard);
+        } else {
+            self.queue(index, links.replica_after(group, node), next_try?);
+        }
+        Ok(())
+    }
+}
