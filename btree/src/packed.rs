@@ -2,6 +2,8 @@
 //!
 //! Any cell can be read in constant time, so a page is searched without unpacking it.
 
+use std::ops::Range;
+
 use crate::rows::{MAX_WIDTH, unrolled};
 use crate::sort::{bits_between, widen};
 
@@ -98,6 +100,24 @@ impl Column {
             first_bit: start as u32 * 8,
             bits,
         })
+    }
+
+    pub fn is_constant(&self) -> bool {
+        self.bits == 0
+    }
+
+    /// Writes the cells of `rows` to every `stride`th word of `out`.
+    #[inline(always)]
+    pub fn unpack(&self, bytes: &[u8], rows: Range<usize>, out: &mut [u64], stride: usize) {
+        let Self { base, mask, .. } = *self;
+        let (first, bits) = (self.first_bit as usize, self.bits as usize);
+        assert!((first + rows.end * bits) / 8 + SLACK <= bytes.len(), "the rows are in the table");
+        for (cell, row) in out.chunks_mut(stride).zip(rows) {
+            let bit = first + row * bits;
+            // SAFETY: `row` is below `rows.end`, so the assertion puts these 8 bytes in `bytes`.
+            let word = unsafe { bytes.as_ptr().add(bit / 8).cast::<u64>().read_unaligned() };
+            cell[0] = base.wrapping_add(u64::from_le(word) >> (bit % 8) & mask);
+        }
     }
 
     #[inline(always)]

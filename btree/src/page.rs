@@ -7,7 +7,7 @@ use std::cmp::Ordering;
 use std::ops::Range;
 
 use crate::packed::{Bounds, Column, SLACK};
-use crate::rows::{MAX_WIDTH, Row, Shape, at, bisect, unrolled};
+use crate::rows::{MAX_WIDTH, Row, Shape, at, bisect};
 
 pub const PAGE_BYTES: usize = 8192;
 pub const MAX_ENTRIES: usize = 8192;
@@ -50,6 +50,7 @@ pub struct PageLink {
 
 /// A page that has been read and checked.
 #[derive(Debug)]
+#[repr(C)] // What a search needs lies together.
 pub struct Page {
     pub shape: Shape,
     pub height: usize,
@@ -57,7 +58,17 @@ pub struct Page {
     pub pairs: u64,
     pub links: Vec<PageLink>,
     bytes: Vec<u8>,
+    slope: Slope,
     columns: [Column; MAX_WIDTH],
+}
+
+/// Guesses a row's entry from the first column that varies, as if that column rose evenly. Hashes
+/// and dense ids nearly do, so a search from the guess touches one or two cache lines.
+#[derive(Debug)]
+struct Slope {
+    column: usize,
+    least: u64,
+    entries_per_unit: f64,
 }
 
 /// The checksum covers the address too, so that a page in the wrong place fails it.
@@ -95,7 +106,11 @@ impl Page {
             *column = Column::parse(&bytes, &mut at, len)?;
         }
         let links = if linked == 0 { Vec::new() } else { decode_links(&bytes, at, linked, len)? };
-        let mut page = Self { shape, height, len, pairs: 0, links, bytes, columns };
+        let column = columns.iter().position(|column| !column.is_constant()).unwrap_or(0);
+        let [least, most] = [0, len - 1].map(|entry| columns[column].get(&bytes, entry));
+        let entries_per_unit = len as f64 / (most.saturating_sub(least) as f64 + 1.0);
+        let slope = Slope { column, least, entries_per_unit };
+        let mut page = Self { shape, height, len, pairs: 0, links, bytes, slope, columns };
         page.pairs = page.pairs_before(len);
         Some(page)
     }
@@ -105,26 +120,18 @@ impl Page {
     }
 
     pub fn row(&self, entry: usize) -> Row {
-        let mut words = [0; MAX_WIDTH];
-        let width = self.shape.width();
-        for (word, column) in words.iter_mut().zip(&self.columns[..width]) {
-            *word = column.get(&self.bytes, entry);
-        }
-        Row::new(&words[..width])
+        Row::from_fn(self.shape.width(), |column| self.columns[column].get(&self.bytes, entry))
     }
 
     /// Appends the rows of `entries` to `out`.
     pub fn unpack(&self, entries: Range<usize>, out: &mut Vec<u64>) {
         let (width, from) = (self.shape.width(), out.len());
         out.resize(from + entries.len() * width, 0);
-        unrolled!(width => {
-            let (columns, bytes) = (&self.columns[..width], &self.bytes[..]);
-            for (row, entry) in out[from..].chunks_exact_mut(width).zip(entries) {
-                for column in 0..width {
-                    row[column] = columns[column].get(bytes, entry);
-                }
+        if !entries.is_empty() {
+            for (index, column) in self.columns[..width].iter().enumerate() {
+                column.unpack(&self.bytes, entries.clone(), &mut out[from + index..], width);
             }
-        });
+        }
     }
 
     /// Compares an entry with a row or a key.
@@ -141,12 +148,32 @@ impl Page {
 
     /// The first entry from `from` on that is not less than `target`.
     pub fn lower_bound(&self, from: usize, target: &[u64]) -> usize {
-        bisect(from, self.len, |entry| self.compare(entry, target).is_lt())
+        self.search(from, target, |entry| self.compare(entry, target).is_lt())
     }
 
     /// The last entry that is not greater than `target`, or the first of all.
     pub fn child_for(&self, target: &[u64]) -> usize {
-        bisect(1, self.len, |entry| self.compare(entry, target).is_le()) - 1
+        self.search(1, target, |entry| self.compare(entry, target).is_le()) - 1
+    }
+
+    /// The first entry from `from` on at which `before` is false, sought outwards from a guess.
+    #[inline(always)]
+    fn search(&self, from: usize, target: &[u64], before: impl Fn(usize) -> bool) -> usize {
+        let Slope { column, least, entries_per_unit } = self.slope;
+        let rise = target.get(column).map_or(0, |word| word.saturating_sub(least));
+        let (mut low, mut high, mut step) = (from, self.len, 4);
+        if low < high {
+            let mut probe = ((rise as f64 * entries_per_unit) as usize).clamp(low, high - 1);
+            while (low..high).contains(&probe) {
+                if before(probe) {
+                    (low, probe) = (probe + 1, probe + step);
+                } else {
+                    (high, probe) = (probe, probe.wrapping_sub(step));
+                }
+                step *= 3;
+            }
+        }
+        bisect(low, high, before)
     }
 
     /// The links of the entries from `entry` on.

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use crate::Result;
 use crate::cursor::Merge;
 use crate::layers::TreeLayers;
-use crate::rows::{MAX_WIDTH, Row, Shape, Span, gallop, less, same, unrolled};
+use crate::rows::{Row, Shape, Span, gallop, less, same, unrolled};
 use crate::segment::Segments;
-use crate::tree::{Root, Scan};
+use crate::tree::Root;
 
 /// The least value of each key, where it has one.
 pub struct FirstValues {
@@ -25,7 +25,7 @@ impl FirstValues {
         let count = keys.len() / shape.key;
         let (found, values) = (vec![false; count], vec![0; count * shape.value]);
         let mut firsts = Self { width: shape.value, found, values, in_doubt: Vec::new() };
-        for (root, removes) in tree.stored.roots().filter(|_| count > 0) {
+        for (root, removes) in tree.stored.roots() {
             firsts.probe_disk(segments, root, keys, removes)?;
         }
         for run in &tree.runs {
@@ -57,13 +57,21 @@ impl FirstValues {
         keys: &[u64],
         removes: bool,
     ) -> Result<()> {
-        let (key_width, width) = (root.shape.key, root.shape.width());
-        let mut scan = Scan::new(root, segments, &Row::padded(&keys[..key_width], width))?;
-        let mut target = [0; MAX_WIDTH];
-        for (index, key) in keys.chunks_exact(key_width).enumerate() {
-            target[..key_width].copy_from_slice(key);
-            scan.seek(segments, &target[..width])?;
-            self.offer(index, key, scan.rows(), removes);
+        // A key's least value is always an entry of a leaf, so no value list is read.
+        let mut keys = keys.chunks_exact(root.shape.key).enumerate().peekable();
+        while let Some(&(_, key)) = keys.peek() {
+            let (leaf, next) = root.leaf_for(segments, &Row::padded(key, root.shape.width()))?;
+            let mut entry = 0;
+            let mut current = keys.next();
+            while let Some((index, key)) = current {
+                entry = leaf.lower_bound(entry, key);
+                if entry == leaf.len {
+                    self.offer(index, key, next.as_deref().unwrap_or_default(), removes);
+                } else if leaf.compare(entry, key).is_eq() {
+                    self.offer(index, key, &leaf.row(entry), removes);
+                }
+                current = keys.next_if(|(_, key)| next.as_ref().is_none_or(|next| less(key, next)));
+            }
         }
         Ok(())
     }

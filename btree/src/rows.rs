@@ -36,15 +36,25 @@ pub struct Row {
 }
 
 impl Row {
+    #[inline]
     pub fn zero(width: usize) -> Self {
         Self { words: [0; MAX_WIDTH], width }
     }
 
+    #[inline]
     pub fn new(words: &[u64]) -> Self {
         Self::padded(words, words.len())
     }
 
+    #[inline]
+    pub fn from_fn(width: usize, word: impl Fn(usize) -> u64) -> Self {
+        let mut row = Self::zero(width);
+        (0..width).for_each(|index| row.words[index] = word(index));
+        row
+    }
+
     /// The least row of `width` words that starts with `prefix`.
+    #[inline]
     pub fn padded(prefix: &[u64], width: usize) -> Self {
         let mut row = Self::zero(width);
         row.words[..prefix.len()].copy_from_slice(prefix);

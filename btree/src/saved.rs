@@ -29,20 +29,17 @@ impl Saved {
     /// reported: an older checkpoint would silently lose writes.
     pub(crate) fn recover(none: &Segments, numbers: &[u64]) -> Result<Option<Self>> {
         let folder = &none.folder;
-        let (mut saved, mut expected) = (None, 0);
-        for &number in numbers.iter().rev() {
+        let marked = folder.marked();
+        let mut saved = None;
+        for &number in numbers.iter().rev().take_while(|&&number| Some(number) >= marked) {
             let segment = Segment::open(folder, number)?;
-            if number < expected {
-                break;
-            }
             if segment.header.manifest.length > 0 {
                 saved = Some(Self::open(none.clone(), segment)?);
                 break;
             }
-            expected = expected.max(segment.header.base);
         }
-        if saved.is_none() && expected > 0 {
-            return Err(none.corrupt(expected, "the file is missing"));
+        if let (None, Some(marked)) = (&saved, marked) {
+            return Err(none.corrupt(marked, "the file, with the last checkpoint, is missing"));
         }
         if !numbers.is_empty() {
             // The last writer may have died between its rename and its sync. The checkpoint must

@@ -52,8 +52,14 @@ fn locate(
     id: u64,
 ) -> Result<(Option<BlockLink>, Option<u64>)> {
     let Some(index) = index else { return Ok((None, None)) };
-    let [block, next] = index.neighbours(fetch, &[id])?;
-    Ok((block.map(|row| BlockLink::from_row(&row)), next.map(|row| row[0])))
+    let (leaf, next_leaf) = index.leaf_for(fetch, &[id])?;
+    let entry = leaf.child_for(&[id]);
+    let link = BlockLink::from_row(&leaf.row(entry));
+    if link.first > id {
+        return Ok((None, Some(link.first)));
+    }
+    let next = if entry + 1 < leaf.len { Some(leaf.row(entry + 1)) } else { next_leaf };
+    Ok((Some(link), next.map(|row| row[0])))
 }
 
 /// Calls `visit` with the link of each block, in order.

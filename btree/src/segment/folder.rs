@@ -6,13 +6,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use tercet_disk::Disk;
 
 use crate::{Error, Result};
 
 const SEGMENT_SUFFIX: &str = ".h5";
 const DRAFT_SUFFIX: &str = ".draft";
+const MARK_SUFFIX: &str = ".latest";
 
 #[derive(Debug)]
 pub struct Folder {
@@ -22,6 +23,8 @@ pub struct Folder {
     /// every change checks for the lock, and keeps it from being released meanwhile.
     lock: RwLock<Option<fs::File>>,
     next_number: AtomicU64,
+    /// The number in the name of the mark, an empty file.
+    marked: Mutex<Option<u64>>,
 }
 
 impl Folder {
@@ -35,7 +38,8 @@ impl Folder {
             TryLockError::Error(source) => Error::io(path)(source),
         })?;
         let lock = RwLock::new(Some(lock));
-        let folder = Self { path: path.to_owned(), disk, lock, next_number: AtomicU64::new(1) };
+        let (next_number, marked) = (AtomicU64::new(1), Mutex::new(None));
+        let mut folder = Self { path: path.to_owned(), disk, lock, next_number, marked };
 
         let mut numbers = Vec::new();
         for entry in fs::read_dir(path).map_err(Error::io(path))? {
@@ -44,6 +48,8 @@ impl Folder {
                 folder.remove(&file)?;
             }
             numbers.extend(number_of(&file, SEGMENT_SUFFIX));
+            let marked = folder.marked.get_mut();
+            *marked = number_of(&file, MARK_SUFFIX).max(*marked);
         }
         numbers.sort_unstable();
         folder.next_number.store(numbers.last().map_or(1, |last| last + 1), Ordering::Relaxed);
@@ -65,13 +71,36 @@ impl Folder {
     }
 
     pub fn segment_path(&self, number: u64) -> PathBuf {
-        self.path.join(format!("{number:012}{SEGMENT_SUFFIX}"))
+        self.file_path(number, SEGMENT_SUFFIX)
+    }
+
+    fn file_path(&self, number: u64, suffix: &str) -> PathBuf {
+        self.path.join(format!("{number:012}{suffix}"))
+    }
+
+    /// A segment that is known to have ended a durable checkpoint. There may be later ones.
+    pub fn marked(&self) -> Option<u64> {
+        *self.marked.lock()
+    }
+
+    /// Records that segment `number` ended a checkpoint, which is durable. Without the mark, a
+    /// folder that lost that file would look like one whose checkpoint was interrupted.
+    pub fn mark_latest(&self, number: u64) {
+        let (mut marked, path) = (self.marked.lock(), self.file_path(number, MARK_SUFFIX));
+        let moved = self.change(&path, || match *marked {
+            Some(old) => self.disk.rename(&self.file_path(old, MARK_SUFFIX), &path),
+            None => self.disk.open_for_write(&path).map(drop),
+        });
+        // A mark that lags only detects less, so it needs no sync, and its failure is no error.
+        if moved.is_ok() {
+            *marked = Some(number);
+        }
     }
 
     /// Writes a segment, durably and atomically, and opens it for reading.
     pub fn publish(&self, number: u64, content: &[u8]) -> Result<Box<dyn tercet_disk::File>> {
         let path = self.segment_path(number);
-        let draft = path.with_extension(&DRAFT_SUFFIX[1..]);
+        let draft = self.file_path(number, DRAFT_SUFFIX);
         self.change(&path, || {
             let published = (self.disk.open_for_write(&draft))
                 .and_then(|file| file.write_at(content, 0))

@@ -40,8 +40,6 @@ impl Extent {
 #[derive(Clone, Debug, Default)]
 pub struct Header {
     pub number: u64,
-    /// The segment that held the last checkpoint when this one was written, or zero.
-    pub base: u64,
     /// The live bytes that the segment began with, and those of its manifest and state.
     pub payload: u64,
     /// The HDF5 file proper: everything after the header.
@@ -68,7 +66,7 @@ impl Header {
     }
 
     pub fn encode(&self) -> Vec<u8> {
-        let fixed = [MAGIC, FORMAT_VERSION, self.number, self.base, self.payload];
+        let fixed = [MAGIC, FORMAT_VERSION, self.number, self.payload];
         let words = fixed.into_iter().chain(self.extents().into_iter().flat_map(Extent::words));
         let mut bytes: Vec<u8> = words.flat_map(u64::to_le_bytes).collect();
         bytes.resize(HEADER_BYTES - 8, 0);
@@ -87,9 +85,9 @@ impl Header {
             return Err(Error::NewerFormat { path, found, supported: FORMAT_VERSION });
         }
         let [body, pages, blocks, chunks, manifest, state] =
-            std::array::from_fn(|index| Extent::from_words(&words[5 + 3 * index..]));
-        let (number, base, payload) = (words[2], words[3], words[4]);
-        let header = Self { number, base, payload, body, pages, blocks, chunks, manifest, state };
+            std::array::from_fn(|index| Extent::from_words(&words[4 + 3 * index..]));
+        let (number, payload) = (words[2], words[3]);
+        let header = Self { number, payload, body, pages, blocks, chunks, manifest, state };
         if !header.extents().iter().all(|extent| extent.ends_within(file_length)) {
             return Err(Error::corrupt(path, format!("it is cut short, at {file_length} bytes")));
         }

@@ -33,14 +33,13 @@ pub struct Commit<'a> {
 }
 
 /// The whole content of the draft's file.
-pub fn build(mut draft: Draft, base: u64, commit: Option<Commit>) -> hdf5::Result<Vec<u8>> {
+pub fn build(mut draft: Draft, commit: Option<Commit>) -> hdf5::Result<Vec<u8>> {
     let expected = draft.bytes() + commit.as_ref().map_or(0, |commit| commit.state.len());
     let name = format!("tercet-segment-image-{}", NEXT_IMAGE.fetch_add(1, Ordering::Relaxed));
     let file = File::with_options()
         .with_fapl(|access| access.core_options(expected / 8 + (64 << 10), false).libver_earliest())
         .create(name)?;
-    let mut header =
-        Header { number: draft.number, base, payload: draft.payload, ..Header::default() };
+    let mut header = Header { number: draft.number, payload: draft.payload, ..Header::default() };
     scalar(&file, "format_version", FORMAT_VERSION)?;
     scalar(&file, "segment", draft.number)?;
 

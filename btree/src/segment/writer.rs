@@ -20,7 +20,6 @@ pub struct Writer {
     pub segments: Segments,
     /// The number of this checkpoint's first segment.
     pub first_number: u64,
-    base: u64,
     draft: Draft,
     /// The tree being written, and its live bytes.
     tree: (Arc<str>, LiveBytes),
@@ -38,7 +37,6 @@ impl Writer {
             activity: Activity::default(),
             segments: segments.for_one_pass(),
             first_number,
-            base: segments.open.keys().next_back().copied().unwrap_or(0),
             draft: Draft::new(first_number, sizes.chunk_values),
             tree: Default::default(),
             last_chunk: RefCell::new(None),
@@ -116,7 +114,7 @@ impl Writer {
         let next = if commit.is_some() { 0 } else { folder.take_number() };
         let draft = std::mem::replace(&mut self.draft, Draft::new(next, self.sizes.chunk_values));
         let path = folder.segment_path(number);
-        let content = image::build(draft, self.base, commit)
+        let content = image::build(draft, commit)
             .map_err(|error| Error::Hdf5 { path: path.clone(), detail: error.to_string() })?;
         let published = folder.publish(number, &content);
         let segment = published.and_then(|file| Segment::new(&folder, number, file));
@@ -135,6 +133,7 @@ impl Writer {
         }
         self.commit_number = Some(number);
         self.publish(Some(Commit { manifest, state }))?;
+        self.segments.folder.mark_latest(number);
         Ok(number)
     }
 

@@ -57,20 +57,21 @@ impl Root {
         }
     }
 
-    /// The last entry that is not greater than `target`, and the entry after it.
-    pub fn neighbours(mut self, fetch: &dyn Fetch, target: &[u64]) -> Result<[Option<Row>; 2]> {
+    /// The leaf in which `target` belongs, and the first pair of the next leaf.
+    pub fn leaf_for(
+        mut self,
+        fetch: &dyn Fetch,
+        target: &[u64],
+    ) -> Result<(Arc<Page>, Option<Row>)> {
         let mut next = None;
         loop {
             let page = self.page(fetch)?;
-            let index = page.child_for(target);
-            if page.compare(index, target).is_gt() {
-                return Ok([None, Some(page.row(index))]);
+            if page.height == LEAF {
+                return Ok((page, next));
             }
+            let index = page.child_for(target);
             if index + 1 < page.len {
                 next = Some(page.row(index + 1));
-            }
-            if page.height == LEAF {
-                return Ok([Some(page.row(index)), next]);
             }
             self = Self::child(&page, index);
         }
