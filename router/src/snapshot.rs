@@ -123,13 +123,8 @@ impl Cluster {
         let latest = Snapshot::latest(head);
         // A shard with no replica in reach sets no limit: only reads that need it should fail.
         let limits = self.topology().shard_ids().filter_map(|shard| {
-            let working = survey.replicas(Group::Shard(shard));
-            let working =
-                working.filter(|(_, replica)| replica.failure.is_none() && !replica.recovering);
-            working
-                .map(|(_, replica)| replica.through)
-                .max()
-                .filter(|&best| best < latest.need(shard))
+            let reached = survey.working(Group::Shard(shard)).map(|replica| replica.through);
+            reached.max().filter(|&best| best < latest.need(shard))
         });
         let tx = limits.min().map_or(latest.tx, TxId);
         if tx < latest.horizon() {

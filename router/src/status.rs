@@ -5,13 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
-use tercet_model::NodeId;
+use tercet_model::{NodeId, ShardId};
 use tercet_proto::internal::{Head, ReplicaReport, ReportRequest, ReportResponse};
 use tercet_proto::keys::Group;
 use tercet_proto::v1::{
     CatalogStatus, NodeStatus, ReplicaState, ReplicaStatus, ShardStatus, StatusResponse,
 };
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use crate::cluster::Cluster;
 use crate::retention;
@@ -20,6 +20,7 @@ use crate::retention;
 const ANSWER: Duration = Duration::from_secs(1);
 /// The longest that a node waits for a quorum or for a replica to catch up.
 const WAITING: Duration = Duration::from_secs(1);
+const CATCHING_UP: Duration = Duration::from_secs(5);
 
 /// The reports of the nodes that answered.
 pub(crate) struct Survey {
@@ -37,6 +38,12 @@ impl Survey {
         self.reports.iter().filter_map(move |(&node, report)| {
             Some((node, report.replicas.iter().find(|replica| replica.group == group.number())?))
         })
+    }
+
+    /// The replicas that can serve reads.
+    pub fn working(&self, group: Group) -> impl Iterator<Item = &ReplicaReport> {
+        let reports = self.replicas(group).map(|(_, replica)| replica);
+        reports.filter(|replica| replica.failure.is_none() && !replica.recovering)
     }
 
     pub fn leader(&self, group: Group) -> Option<NodeId> {
@@ -66,20 +73,43 @@ impl Cluster {
         self.topology().groups().filter(|&group| survey.leader(group).is_none()).collect()
     }
 
-    pub async fn status(&self) -> StatusResponse {
-        // Replicas are given a moment to reach the head, so that counts include what was just written.
-        let strict = async {
-            for _ in self.topology().replicas(Group::Catalog) {
-                if let Ok(head) = self.try_head().await {
-                    return Some(head);
-                }
+    /// A strict head, if one pass over the catalog's replicas finds its leader.
+    async fn quick_head(&self) -> Option<Arc<Head>> {
+        for _ in self.topology().replicas(Group::Catalog) {
+            if let Ok(head) = self.try_head().await {
+                return Some(head);
             }
-            None
+        }
+        None
+    }
+
+    /// Gives shards that have a quorum time to reach `head`, so that counts include a load that has
+    /// just ended.
+    async fn survey_at(&self, head: &Head) -> Survey {
+        let give_up = Instant::now() + CATCHING_UP;
+        loop {
+            let survey = self.survey(head.shard_txs.clone(), true).await;
+            let is_catching_up = |(shard, &need): (ShardId, &u64)| {
+                let group = Group::Shard(shard);
+                let reached: Vec<_> =
+                    survey.working(group).map(|replica| replica.through).collect();
+                reached.len() * 2 > self.topology().replicas(group).len()
+                    && reached.iter().all(|&through| through < need)
+            };
+            if Instant::now() > give_up || !(0..).zip(&head.shard_txs).any(is_catching_up) {
+                return survey;
+            }
+        }
+    }
+
+    pub async fn status(&self) -> StatusResponse {
+        let (head, survey) = match timeout(ANSWER, self.quick_head()).await {
+            Ok(Some(head)) => (head.clone(), self.survey_at(&head).await),
+            _ => {
+                let survey = self.survey(Vec::new(), true).await;
+                (survey.head().unwrap_or_default(), survey)
+            }
         };
-        let strict = timeout(ANSWER, strict).await.ok().flatten();
-        let survey =
-            self.survey(strict.as_ref().map_or_else(Vec::new, |h| h.shard_txs.clone()), true).await;
-        let head = strict.or_else(|| survey.head()).unwrap_or_default();
         let topology = self.topology();
 
         let replicas = |group: Group, need: u64| -> Vec<ReplicaStatus> {
