@@ -1,0 +1,254 @@
+//! `cluster up`: a router and nodes as child processes.
+
+use std::fs::{self, File, TryLockError};
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::pin::pin;
+use std::process::{ExitStatus, Stdio};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use clap::Args;
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use rustix::process::{Pid, Signal, kill_process};
+use serde::Serialize;
+use tercet_client::{Client, Status};
+use tokio::process::{Child, Command};
+use tracing::{info, warn};
+
+use super::flags::{FrontDoors, Tuning};
+use super::layout::{Layout, Shape, write_json};
+use crate::signals::StopSignals;
+
+/// How long a member may take to shut down before it is killed.
+const STOP_TIMEOUT: Duration = Duration::from_secs(60);
+
+#[derive(Args)]
+pub struct Up {
+    /// The folder for cluster.json and each node's data, which is created if need be
+    #[arg(long, value_name = "DIR")]
+    data: PathBuf,
+    #[command(flatten)]
+    shape: Shape,
+    #[command(flatten)]
+    doors: FrontDoors,
+    #[command(flatten)]
+    tuning: Tuning,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+enum Role {
+    Node,
+    Router,
+}
+
+/// A child process, and its entry in `cluster.json`.
+#[derive(Serialize)]
+struct Member {
+    role: Role,
+    id: usize,
+    pid: Option<u32>,
+    /// Where it serves gRPC.
+    address: SocketAddr,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    http: Option<SocketAddr>,
+    command: Vec<String>,
+    /// `None` before it starts and once it is reaped, so that a reused pid is never signalled.
+    #[serde(skip)]
+    child: Option<Child>,
+}
+
+impl Up {
+    pub async fn run(mut self) -> Result<()> {
+        let mut signals = StopSignals::catch()?;
+        let folder = fs::create_dir_all(&self.data).and_then(|()| self.data.canonicalize());
+        let folder = folder.with_context(|| format!("cannot use {}", self.data.display()))?;
+        let _lock = lock(&folder)?;
+        let layout = Layout::open(&folder, &self.shape)?;
+        for (address, port) in
+            [(&mut self.doors.grpc, layout.grpc_port), (&mut self.doors.http, layout.http_port)]
+        {
+            if address.port() == 0 {
+                address.set_port(port);
+            }
+        }
+        self.check_ports(&layout).await?;
+
+        let mut members = self.members(&folder, &layout)?;
+        let result = async {
+            members.iter_mut().try_for_each(Member::start)?;
+            let list = folder.join("cluster.json");
+            write_json(&list, &members)?;
+            info!(
+                "started {} nodes and a router, listed in {}",
+                layout.nodes.len(),
+                list.display()
+            );
+            supervise(&mut members, self.doors.grpc, &mut signals).await
+        };
+        let result = result.await;
+        // The router's last calls need the nodes.
+        let router = stop(&mut members, Role::Router).await;
+        let nodes = stop(&mut members, Role::Node).await;
+        result.and(router).and(nodes)
+    }
+
+    /// Fails before anything starts, and while `cluster.json` still lists any survivors.
+    async fn check_ports(&self, layout: &Layout) -> Result<()> {
+        for (address, id) in layout.nodes.iter().zip(1..) {
+            std::net::TcpListener::bind(address).with_context(|| {
+                format!("node {id} cannot listen on {address} (is it still running from before?)")
+            })?;
+        }
+        self.doors.bind().await.map(drop)
+    }
+
+    fn members(&self, folder: &Path, layout: &Layout) -> Result<Vec<Member>> {
+        let program = utf8(&std::env::current_exe().context("cannot find the tercet program")?)?;
+        let command = |role: &str, flags: &[(&str, String)]| -> Vec<String> {
+            let flags = flags.iter().flat_map(|(flag, value)| [flag.to_string(), value.clone()]);
+            [program.clone(), role.into()].into_iter().chain(flags).collect()
+        };
+        let nodes = || layout.nodes.iter().copied().zip(1..);
+        let peers: Vec<_> = nodes().map(|(address, id)| format!("{id}={address}")).collect();
+        let seeds: Vec<_> = nodes().map(|(address, _)| address.to_string()).collect();
+
+        let mut members = Vec::new();
+        for (address, id) in nodes() {
+            let flags = [
+                ("--id", id.to_string()),
+                ("--data", utf8(&folder.join(format!("node-{id}")))?),
+                ("--listen", address.to_string()),
+                ("--peers", peers.join(",")),
+                ("--shards", layout.shards.to_string()),
+                ("--replicas", layout.replicas.to_string()),
+            ];
+            let mut command = command("node", &flags);
+            command.extend(self.tuning.arguments());
+            members.push(Member::new(Role::Node, id, address, command));
+        }
+        let FrontDoors { grpc, http } = self.doors;
+        let flags = [
+            ("--nodes", seeds.join(",")),
+            ("--grpc", grpc.to_string()),
+            ("--http", http.to_string()),
+        ];
+        let router = Member::new(Role::Router, 1, grpc, command("router", &flags));
+        members.push(Member { http: Some(http), ..router });
+        Ok(members)
+    }
+}
+
+fn utf8(path: &Path) -> Result<String> {
+    let text = path.to_str().map(String::from);
+    text.with_context(|| format!("{} is not UTF-8, as cluster.json needs", path.display()))
+}
+
+fn lock(folder: &Path) -> Result<File> {
+    let path = folder.join("cluster.lock");
+    let cannot_lock = || format!("cannot lock {}", path.display());
+    let file = File::create(&path).with_context(cannot_lock)?;
+    match file.try_lock() {
+        Ok(()) => Ok(file),
+        Err(TryLockError::WouldBlock) => {
+            bail!("{} is in use by another `tercet cluster up`", folder.display())
+        }
+        Err(TryLockError::Error(error)) => Err(error).with_context(cannot_lock),
+    }
+}
+
+/// Reaps members as they die, until a signal comes or the cluster turns out unable to start.
+async fn supervise(
+    members: &mut [Member],
+    grpc: SocketAddr,
+    signals: &mut StopSignals,
+) -> Result<()> {
+    let mut working_nodes = members.iter().filter(|member| member.role == Role::Node).count();
+    let mut exits: FuturesUnordered<_> = members.iter_mut().map(Member::reap).collect();
+    let mut readiness = pin!(wait_until_ready(Client::new(grpc.to_string())?));
+    let mut ready = false;
+    loop {
+        tokio::select! {
+            biased;
+            () = signals.next() => return Ok(()),
+            Some(exit) = exits.next() => {
+                let (member, status) = exit?;
+                warn!("{} ended ({status}); its command in cluster.json restarts it", member.name());
+                if !ready && failed(status) {
+                    working_nodes -= usize::from(member.role == Role::Node);
+                    ensure!(member.role == Role::Node, "the router could not start");
+                    ensure!(working_nodes > 0, "no node could start");
+                }
+            }
+            () = &mut readiness, if !ready => {
+                ready = true;
+                info!("ready on http://{grpc}");
+            }
+        }
+    }
+}
+
+/// Whether a process gave up by itself, as opposed to being stopped.
+fn failed(status: ExitStatus) -> bool {
+    status.code().is_some_and(|code| code != 0)
+}
+
+async fn wait_until_ready(client: Client) {
+    let led = |status: Status| {
+        status.catalog.leader.is_some() && status.shards.iter().all(|shard| shard.leader.is_some())
+    };
+    while !client.status().await.is_ok_and(led) {
+        tokio::time::sleep(Duration::from_millis(200)).await;
+    }
+}
+
+async fn stop(members: &mut [Member], role: Role) -> Result<()> {
+    let stops = members.iter_mut().filter(|member| member.role == role).map(Member::stop);
+    futures::future::join_all(stops).await.into_iter().collect()
+}
+
+impl Member {
+    fn new(role: Role, id: usize, address: SocketAddr, command: Vec<String>) -> Self {
+        Self { role, id, pid: None, address, http: None, command, child: None }
+    }
+
+    fn name(&self) -> String {
+        match self.role {
+            Role::Node => format!("node {}", self.id),
+            Role::Router => "the router".into(),
+        }
+    }
+
+    fn start(&mut self) -> Result<()> {
+        let child =
+            Command::new(&self.command[0]).args(&self.command[1..]).stdin(Stdio::null()).spawn();
+        let child = child.with_context(|| format!("cannot start {}", self.name()))?;
+        self.pid = child.id();
+        self.child = Some(child);
+        Ok(())
+    }
+
+    async fn reap(&mut self) -> Result<(&Self, ExitStatus)> {
+        let status = self.child.as_mut().context("the member is not running")?.wait().await?;
+        self.child = None;
+        Ok((self, status))
+    }
+
+    async fn stop(&mut self) -> Result<()> {
+        let Some(mut child) = self.child.take() else { return Ok(()) };
+        if let Some(pid) = child.id().and_then(|pid| Pid::from_raw(pid.try_into().ok()?)) {
+            kill_process(pid, Signal::TERM)?;
+            // A member that someone has frozen would never see the first signal.
+            kill_process(pid, Signal::CONT)?;
+        }
+        let Ok(status) = tokio::time::timeout(STOP_TIMEOUT, child.wait()).await else {
+            child.kill().await?;
+            bail!("{} did not stop in {STOP_TIMEOUT:?}, and was killed", self.name());
+        };
+        let status = status?;
+        ensure!(!failed(status), "{} did not stop cleanly ({status})", self.name());
+        Ok(())
+    }
+}

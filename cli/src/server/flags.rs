@@ -1,0 +1,84 @@
+//! Flags that several server commands share.
+
+use std::net::{SocketAddr, ToSocketAddrs};
+
+use anyhow::{Context, Result};
+use clap::Args;
+use tercet_node::NodeConfig;
+use tokio::net::TcpListener;
+
+const MIB: f64 = (1 << 20) as f64;
+
+/// Where a router listens.
+#[derive(Args, Clone, Copy)]
+pub struct FrontDoors {
+    /// Where to serve gRPC. Port 0 picks a free port
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7400", value_parser = parse_address)]
+    pub grpc: SocketAddr,
+    /// Where to serve HTTP. Port 0 picks a free port
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7480", value_parser = parse_address)]
+    pub http: SocketAddr,
+}
+
+impl FrontDoors {
+    /// The gRPC listener and the HTTP listener.
+    pub async fn bind(self) -> Result<(TcpListener, TcpListener)> {
+        Ok((bind(self.grpc, "--grpc").await?, bind(self.http, "--http").await?))
+    }
+}
+
+pub async fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener> {
+    let listener = TcpListener::bind(address).await;
+    listener.with_context(|| format!("cannot listen on {address} (choose another with {flag})"))
+}
+
+/// Reads `HOST:PORT`. Of a name's addresses it takes IPv4 first, as the default endpoint does.
+pub fn parse_address(text: &str) -> Result<SocketAddr, String> {
+    let addresses =
+        text.to_socket_addrs().map_err(|error| format!("expected HOST:PORT: {error}"))?;
+    addresses.min_by_key(SocketAddr::is_ipv6).ok_or("the host has no address".into())
+}
+
+/// How much memory and log a node uses.
+#[derive(Args)]
+#[command(next_help_heading = "Tuning, for each node")]
+pub struct Tuning {
+    /// Memory for cached pages and value lists, in MiB
+    #[arg(long, value_name = "MB", value_parser = parse_mebibytes)]
+    cache_mb: Option<f64>,
+    /// Memory for writes that await a checkpoint, in MiB
+    #[arg(long, value_name = "MB", value_parser = parse_mebibytes)]
+    buffer_mb: Option<f64>,
+    /// The size past which the write-ahead log is trimmed even if a follower needs it, in MiB
+    #[arg(long, value_name = "MB", value_parser = parse_mebibytes)]
+    wal_limit_mb: Option<f64>,
+    /// A key with more values than this moves them to a value list
+    #[arg(long, value_name = "N")]
+    promotion_threshold: Option<usize>,
+}
+
+impl Tuning {
+    pub fn apply(&self, config: &mut NodeConfig) {
+        let bytes = |mebibytes: f64| (mebibytes * MIB).ceil() as usize;
+        config.cache_bytes = self.cache_mb.map_or(config.cache_bytes, bytes);
+        config.buffer_bytes = self.buffer_mb.map_or(config.buffer_bytes, bytes);
+        config.wal_bytes = self.wal_limit_mb.map_or(config.wal_bytes, |mb| bytes(mb) as u64);
+        config.promotion_threshold = self.promotion_threshold.unwrap_or(config.promotion_threshold);
+    }
+
+    /// The same flags, for a child process.
+    pub fn arguments(&self) -> impl Iterator<Item = String> {
+        let flags = [
+            ("--cache-mb", self.cache_mb.map(|mb| mb.to_string())),
+            ("--buffer-mb", self.buffer_mb.map(|mb| mb.to_string())),
+            ("--wal-limit-mb", self.wal_limit_mb.map(|mb| mb.to_string())),
+            ("--promotion-threshold", self.promotion_threshold.map(|n| n.to_string())),
+        ];
+        flags.into_iter().filter_map(|(flag, value)| Some([flag.into(), value?])).flatten()
+    }
+}
+
+fn parse_mebibytes(text: &str) -> Result<f64, &'static str> {
+    let size = text.parse().ok().filter(|size| (0.0..=1e9).contains(size));
+    size.ok_or("expected a number of MiB, like 256 or 0.5")
+}

@@ -1,0 +1,50 @@
+//! The commands that run a store: `serve`, `node` and `router` in `members`, and `cluster up` in
+//! `cluster`, which keeps its ports in a `layout`. `flags` are those that they share.
+
+mod cluster;
+mod flags;
+mod layout;
+mod members;
+
+use anyhow::Result;
+use clap::Subcommand;
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run a whole store in one process
+    Serve(members::Serve),
+    /// Run a cluster on this machine
+    #[command(subcommand)]
+    Cluster(ClusterCommand),
+    /// Run one node of a cluster
+    Node(members::RunNode),
+    /// Run one router of a cluster
+    Router(members::RunRouter),
+}
+
+#[derive(Subcommand)]
+pub enum ClusterCommand {
+    /// Run a router and nodes as child processes, in the foreground
+    Up(cluster::Up),
+}
+
+impl Command {
+    /// The name that starts this process's log lines, if it is one of several.
+    pub fn member(&self) -> Option<String> {
+        match self {
+            Self::Serve(_) => None,
+            Self::Cluster(_) => Some("cluster".into()),
+            Self::Node(node) => Some(format!("node {}", node.id)),
+            Self::Router(_) => Some("router".into()),
+        }
+    }
+
+    pub async fn run(self) -> Result<()> {
+        match self {
+            Self::Serve(command) => command.run().await,
+            Self::Cluster(ClusterCommand::Up(command)) => command.run().await,
+            Self::Node(command) => command.run().await,
+            Self::Router(command) => command.run().await,
+        }
+    }
+}

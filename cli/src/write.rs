@@ -1,0 +1,161 @@
+//! `add`, `remove` and `transact`.
+
+use anyhow::{Result, anyhow, ensure};
+use clap::{ArgGroup, Args};
+use tercet_client::{Client, ErrorKind, Outcome, Pattern, Term, Transaction, Triple, TxId};
+
+use crate::console::print;
+use crate::options::{PatternFlags, TERM_HELP, parse_term, parse_term_or_any};
+use crate::time::parse_tx;
+
+const SPO: [&str; 3] = ["S", "P", "O"];
+
+#[derive(Args)]
+#[command(after_help = TERM_HELP)]
+pub struct Add {
+    /// The subject
+    #[arg(value_parser = parse_term)]
+    s: Term,
+    /// The predicate
+    #[arg(value_parser = parse_term)]
+    p: Term,
+    /// The object
+    #[arg(value_parser = parse_term, allow_hyphen_values = true)]
+    o: Term,
+    #[command(flatten)]
+    flags: WriteFlags,
+}
+
+impl Add {
+    pub async fn run(self, client: &Client) -> Result<()> {
+        let asserts = vec![Triple::new(self.s, self.p, self.o)];
+        self.flags.commit(client, Edits { asserts, ..Edits::default() }).await
+    }
+}
+
+#[derive(Args)]
+#[command(after_help = TERM_HELP)]
+#[command(override_usage = "tercet remove S P O\n       tercet remove [-s S] [-p P] [-o O]")]
+pub struct Remove {
+    /// The subject
+    #[arg(value_parser = parse_term, requires_all = ["p", "o"])]
+    #[arg(required_unless_present = "pattern", conflicts_with = "pattern")]
+    s: Option<Term>,
+    /// The predicate
+    #[arg(value_parser = parse_term)]
+    p: Option<Term>,
+    /// The object
+    #[arg(value_parser = parse_term, allow_hyphen_values = true)]
+    o: Option<Term>,
+    #[command(flatten)]
+    pattern: PatternFlags,
+    #[command(flatten)]
+    flags: WriteFlags,
+}
+
+impl Remove {
+    pub async fn run(self, client: &Client) -> Result<()> {
+        let mut edits = Edits::default();
+        match (self.s, self.p, self.o) {
+            (Some(s), Some(p), Some(o)) => edits.retracts.push(Triple::new(s, p, o)),
+            _ => edits.retract_patterns.push(self.pattern.pattern()),
+        }
+        self.flags.commit(client, edits).await
+    }
+}
+
+#[derive(Args)]
+#[command(after_help = TERM_HELP, group = ArgGroup::new("edits").required(true).multiple(true))]
+pub struct Transact {
+    /// Add this triple. Every removal takes effect first
+    #[arg(long, group = "edits", value_names = SPO, num_args = 3, allow_hyphen_values = true)]
+    #[arg(value_parser = parse_term)]
+    assert: Vec<Term>,
+    /// Remove this triple
+    #[arg(long, group = "edits", value_names = SPO, num_args = 3, allow_hyphen_values = true)]
+    #[arg(value_parser = parse_term)]
+    retract: Vec<Term>,
+    /// Remove every triple that matches, where '?' matches any term
+    #[arg(long, group = "edits", value_names = SPO, num_args = 3, allow_hyphen_values = true)]
+    #[arg(value_parser = parse_term_or_any)]
+    retract_matching: Vec<Option<Term>>,
+    #[command(flatten)]
+    flags: WriteFlags,
+}
+
+impl Transact {
+    pub async fn run(self, client: &Client) -> Result<()> {
+        let edits = Edits {
+            asserts: in_threes(&self.assert),
+            retracts: in_threes(&self.retract),
+            retract_patterns: in_threes(&self.retract_matching),
+        };
+        self.flags.commit(client, edits).await
+    }
+}
+
+fn in_threes<T: Clone>(terms: &[T]) -> Vec<Triple<T>> {
+    terms.as_chunks::<3>().0.iter().map(|terms| terms.clone().into()).collect()
+}
+
+#[derive(Default)]
+struct Edits {
+    asserts: Vec<Triple>,
+    retracts: Vec<Triple>,
+    retract_patterns: Vec<Pattern>,
+}
+
+impl Edits {
+    /// The guard when none is named: every value of each subject and predicate that is written.
+    fn touched(&self) -> Vec<Pattern> {
+        let key = |triple: &Triple| Pattern { object: None, ..triple.clone().map(Some) };
+        let keys = self.asserts.iter().chain(&self.retracts).map(key);
+        keys.chain(self.retract_patterns.iter().cloned()).collect()
+    }
+}
+
+#[derive(Args)]
+struct WriteFlags {
+    /// Text to show with the transaction in the history
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
+    note: Option<String>,
+    /// Commit only if nothing guarded has changed since this transaction
+    #[arg(long, value_name = "TX", value_parser = parse_tx)]
+    if_unchanged_since: Option<TxId>,
+    /// A pattern to guard, where '?' matches any term [default: each S P ? that is written]
+    #[arg(long, value_names = SPO, num_args = 3, allow_hyphen_values = true)]
+    #[arg(value_parser = parse_term_or_any, requires = "if_unchanged_since")]
+    guard: Vec<Option<Term>>,
+    /// Name the write, so that repeating it within 15 minutes takes effect once
+    #[arg(long, value_name = "ID")]
+    request_id: Option<String>,
+}
+
+impl WriteFlags {
+    async fn commit(self, client: &Client, edits: Edits) -> Result<()> {
+        let id = self.request_id.unwrap_or_else(|| format!("{:032x}", rand::random::<u128>()));
+        ensure!(!id.is_empty(), "--request-id is empty");
+        let mut transaction = (edits.retract_patterns.iter())
+            .fold(Transaction::new(), Transaction::retract_matching)
+            .retract_all(&edits.retracts)
+            .assert_all(&edits.asserts)
+            .note(self.note.unwrap_or_default())
+            .request_id(id.as_str());
+        if let Some(tx) = self.if_unchanged_since {
+            let guard =
+                if self.guard.is_empty() { edits.touched() } else { in_threes(&self.guard) };
+            transaction = transaction.guard(tx, &guard);
+        }
+        match client.transact(transaction).await {
+            Ok(commit) => print(&format!("{}\n", commit.tx)),
+            Err(error) => Err(match (error.outcome(), error.kind()) {
+                (Outcome::NotCommitted, ErrorKind::RequestIdReused) => error.into(),
+                (Outcome::NotCommitted, _) => anyhow!("{error}\nNothing was written."),
+                (Outcome::Unknown, _) => anyhow!(
+                    "{error}\nThe write may have been committed. To have it take effect once, \
+                     repeat it within 15 minutes with --request-id {id}"
+                ),
+            }),
+        }
+    }
+}
