@@ -25,7 +25,7 @@ pub struct GroupStatus {
     pub is_leader: bool,
     /// The current Raft term.
     pub term: u64,
-    /// The voting members, in ascending order.
+    /// The voting members, in ascending order. A recovering replica may not know them yet.
     pub voters: Vec<NodeId>,
     /// This replica lost its disk, and has not yet regained all that it may have acknowledged.
     pub recovering: bool,

@@ -97,7 +97,7 @@ impl Host {
 
         let mut status = replica.status.subscribe();
         host.supervisors.spawn(supervise(replica.clone(), host.shutdown.clone()));
-        let ready = status.wait_for(|status| status.is_leader || status.voters.len() > 1);
+        let ready = status.wait_for(|now| now.is_leader || now.recovering || now.voters.len() > 1);
         let started = replica.stopped.run_until_cancelled(ready).await.is_some();
         match replica.status.borrow().failure.clone() {
             Some(failure) if !started => return Err(Error::Stopped(failure)),

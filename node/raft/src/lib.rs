@@ -46,6 +46,9 @@ mod types;
 mod wal;
 mod wire;
 
+#[cfg(test)]
+mod tests;
+
 mod proto {
     #![allow(missing_docs)]
     tonic::include_proto!("tercet.raft.v1");

@@ -116,7 +116,15 @@ impl RaftSnapshotBuilder<Types> for SnapshotBuilder {
         if self.fresh {
             self.applier.checkpoint().await?;
         }
-        let snapshot = last_checkpoint(&self.applier).await?;
-        snapshot.ok_or_else(|| io::Error::other("the state machine reports no checkpoint"))
+        if let Some(snapshot) = last_checkpoint(&self.applier).await? {
+            return Ok(snapshot);
+        }
+        if self.applier.progress.borrow().applied.is_some() {
+            return Err(io::Error::other("the state machine does not report its checkpoint"));
+        }
+        // Before the first entry, an empty folder is the whole state.
+        let dir = self.applier.folder.dir.clone();
+        let snapshot = SnapshotFiles { dir, files: Vec::new(), _pin: Arc::new(()) };
+        Ok(Snapshot { meta: RaftState::default(), snapshot })
     }
 }

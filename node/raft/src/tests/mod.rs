@@ -1,0 +1,10 @@
+//! The crate's tests, in one binary because each one that links openraft is slow to build.
+
+mod bad_peers;
+mod cluster;
+mod faulty_disk;
+mod recovery;
+mod replication;
+mod storage;
+mod toy;
+mod wal;
