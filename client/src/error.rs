@@ -91,7 +91,14 @@ impl Error {
     pub(crate) fn of_try(status: &Status, endpoint: &str) -> Self {
         // A status that crossed the network has no source.
         let causes = || std::iter::successors(status.source(), |&cause| cause.source());
-        let Some(root) = causes().last() else { return Self::of_server(status) };
+        let Some(root) = causes().last() else {
+            let mut error = Self::of_server(status);
+            if status.code() == Code::Unimplemented {
+                let hint = "Is it a router's gRPC port, and of a recent enough Tercet?";
+                error.message = format!("{endpoint} does not offer this call ({error})\n{hint}");
+            }
+            return error;
+        };
         if causes().any(|cause| cause.is::<tonic::ConnectError>()) {
             let message = format!("cannot connect to {endpoint}: {root}");
             return Self::new(ErrorKind::Unreachable, message);
