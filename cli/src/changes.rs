@@ -107,28 +107,32 @@ impl Watch {
             watch = watch.after(cursor);
         }
         let mut watcher = watch.start().await?;
-        let mut update = watcher.next().await?;
+        let mut printed = watcher.next().await?;
         let mut signals = StopSignals::catch()?;
-        say(&format!("watching for changes after transaction {}", update.complete_tx));
+        say(&format!("watching for changes after transaction {}", printed.complete_tx));
 
         let last = self.to.unwrap_or(TxId(u64::MAX));
         let mut formatter = self.format.formatter();
-        loop {
-            for set in update.change_sets.iter().take_while(|set| set.tx <= last) {
-                print(&formatter.change_set(set))?;
-            }
-            if update.complete_tx >= last {
-                return Ok(());
-            }
-            let resume = || format!("to go on from here, watch with --cursor {}", update.cursor);
-            update = tokio::select! {
+        while printed.complete_tx < last {
+            let resume = || format!("to go on from here, watch with --cursor {}", printed.cursor);
+            let print_next = async {
+                let update =
+                    watcher.next().await.map_err(|error| anyhow!("{error}\n{}", resume()))?;
+                let sets = update.change_sets.iter().take_while(|set| set.tx <= last);
+                let text: String = sets.map(|set| formatter.change_set(set)).collect();
+                // On another thread, so that a signal is heard while the pipe is full.
+                let printing = tokio::task::spawn_blocking(move || print(&text));
+                printing.await?.map(|()| update)
+            };
+            printed = tokio::select! {
                 biased;
+                update = print_next => update?,
                 () = signals.next() => {
                     say(&resume());
-                    return Ok(());
+                    break;
                 }
-                next = watcher.next() => next.map_err(|error| anyhow!("{error}\n{}", resume()))?,
             };
         }
+        Ok(())
     }
 }

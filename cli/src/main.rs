@@ -101,7 +101,11 @@ fn run(Cli { command, connection }: Cli) -> Result<()> {
         Command::Client(command) => {
             console::start_logging(None);
             // The worker answers the router's pings while this thread waits on a full pipe.
-            runtime.worker_threads(1).build()?.block_on(command.run(&connection.client()?))
+            let runtime = runtime.worker_threads(1).build()?;
+            let result = runtime.block_on(command.run(&connection.client()?));
+            // A watch may have left a write waiting on such a pipe.
+            runtime.shutdown_background();
+            result
         }
     }
 }

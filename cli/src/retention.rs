@@ -69,6 +69,9 @@ pub fn to_json(retention: tercet_client::Retention) -> Value {
 }
 
 pub fn describe(retention: tercet_client::Retention) -> String {
-    let keep = retention.keep.map_or("all history".into(), show_duration);
-    format!("oldest readable transaction {}, keeping {keep} from there on", retention.oldest_tx)
+    let rule = match retention.keep {
+        Some(keep) => format!("history is kept for {}", show_duration(keep)),
+        None => "all later history is kept".into(),
+    };
+    format!("the oldest readable transaction is {}, and {rule}", retention.oldest_tx)
 }

@@ -13,10 +13,12 @@ const MIB: f64 = (1 << 20) as f64;
 #[derive(Args, Clone, Copy)]
 pub struct FrontDoors {
     /// Where to serve gRPC. Port 0 picks a free port
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7400", value_parser = parse_address)]
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7400")]
+    #[arg(value_parser = parse_address)]
     pub grpc: SocketAddr,
     /// Where to serve HTTP. Port 0 picks a free port
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7480", value_parser = parse_address)]
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7480")]
+    #[arg(value_parser = parse_address)]
     pub http: SocketAddr,
 }
 
