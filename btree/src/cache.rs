@@ -20,17 +20,25 @@ type Item = Arc<dyn Any + Send + Sync>;
 #[derive(Clone)]
 pub struct Cache {
     shards: Arc<[Mutex<Shard>; SHARDS]>,
+    shard_bytes: usize,
 }
 
 impl Cache {
     /// A cache that holds up to `bytes`.
     pub fn new(bytes: usize) -> Self {
-        Self { shards: Arc::new(std::array::from_fn(|_| Mutex::new(Shard::new(bytes / SHARDS)))) }
+        let shard_bytes = bytes / SHARDS;
+        let shards = Arc::new(std::array::from_fn(|_| Mutex::new(Shard::new(shard_bytes))));
+        Self { shards, shard_bytes }
     }
 
     /// The bytes held now.
     pub fn used_bytes(&self) -> usize {
         self.shards.iter().map(|shard| shard.lock().used).sum()
+    }
+
+    /// Whether an item of `bytes` can stay without pushing out most of its neighbours.
+    pub(crate) fn has_room_for(&self, bytes: usize) -> bool {
+        bytes <= self.shard_bytes / 4
     }
 
     pub(crate) fn get<T: Any + Send + Sync>(&self, key: Key) -> Option<Arc<T>> {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use crate::Result;
 use crate::cursor::Merge;
 use crate::layers::TreeLayers;
+use crate::page::{LEAF, Page};
 use crate::rows::{Row, Shape, Span, gallop, less, same, unrolled};
 use crate::segment::Segments;
 use crate::tree::Root;
@@ -57,23 +58,54 @@ impl FirstValues {
         keys: &[u64],
         removes: bool,
     ) -> Result<()> {
-        // A key's least value is always an entry of a leaf, so no value list is read.
         let mut keys = keys.chunks_exact(root.shape.key).enumerate().peekable();
         while let Some(&(_, key)) = keys.peek() {
-            let (leaf, next) = root.leaf_for(segments, &Row::padded(key, root.shape.width()))?;
-            let mut entry = 0;
-            let mut current = keys.next();
+            let least = Row::padded(key, root.shape.width());
+            let (subtree, next) = root.subtree_for(segments, LEAF + 1, &least)?;
+            let (page, next) = (subtree.page(segments)?, next.as_deref().unwrap_or_default());
+            let filter =
+                if page.height > LEAF { segments.filter(&subtree.link, &page)? } else { None };
+            let mut open: Option<(usize, Arc<Page>)> = None;
+            let (mut entry, mut current) = (0, keys.next());
             while let Some((index, key)) = current {
-                entry = leaf.lower_bound(entry, key);
-                if entry == leaf.len {
-                    self.offer(index, key, next.as_deref().unwrap_or_default(), removes);
-                } else if leaf.compare(entry, key).is_eq() {
-                    self.offer(index, key, &leaf.row(entry), removes);
+                current = keys.next_if(|(_, key)| next.is_empty() || less(key, next));
+                entry = self.probe_page(&page, entry, index, key, removes);
+                if entry == page.len {
+                    self.offer(index, key, next, removes);
                 }
-                current = keys.next_if(|(_, key)| next.as_ref().is_none_or(|next| less(key, next)));
+                // The key's first pair may also lie within the child before that entry.
+                let Some(child) = entry.checked_sub(1).filter(|_| page.height > LEAF) else {
+                    continue;
+                };
+                if filter.as_ref().is_some_and(|filter| filter.excludes(child, key)) {
+                    continue;
+                }
+                let (_, leaf) = match &mut open {
+                    Some(leaf) if leaf.0 == child => leaf,
+                    open => open.insert((child, Root::child(&page, child).page(segments)?)),
+                };
+                filter.iter().for_each(|filter| filter.learn(child, leaf));
+                self.probe_page(leaf, 0, index, key, removes);
             }
         }
         Ok(())
+    }
+
+    /// Finds the first entry from `from` on that is not less than `key`, and takes note of it. A
+    /// key's least value is always an entry, so no value list is read.
+    fn probe_page(
+        &mut self,
+        page: &Page,
+        from: usize,
+        index: usize,
+        key: &[u64],
+        removes: bool,
+    ) -> usize {
+        let entry = page.lower_bound(from, key);
+        if entry < page.len && page.compare(entry, key).is_eq() {
+            self.offer(index, key, &page.row(entry), removes);
+        }
+        entry
     }
 
     fn probe_buffer(&mut self, mut rows: &[u64], shape: Shape, keys: &[u64], removes: bool) {

@@ -10,6 +10,7 @@ pub use run::Run;
 use crate::Result;
 use crate::delta::Delta;
 use crate::manifest::{Level, StoredTree};
+use crate::page::LEAF;
 use crate::rows::Shape;
 use crate::segment::{Fetch, Writer};
 use crate::tree::{Edit, Root, Scan};
@@ -52,7 +53,8 @@ fn locate(
     id: u64,
 ) -> Result<(Option<BlockLink>, Option<u64>)> {
     let Some(index) = index else { return Ok((None, None)) };
-    let (leaf, next_leaf) = index.leaf_for(fetch, &[id])?;
+    let (leaf, next_leaf) = index.subtree_for(fetch, LEAF, &[id])?;
+    let leaf = leaf.page(fetch)?;
     let entry = leaf.child_for(&[id]);
     let link = BlockLink::from_row(&leaf.row(entry));
     if link.first > id {

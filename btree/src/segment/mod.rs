@@ -21,6 +21,7 @@ pub use header::FORMAT_VERSION;
 pub use writer::Writer;
 
 use crate::blob::{BlockLink, Run};
+use crate::filter::Filter;
 use crate::page::{LEAF, Link, Page};
 use crate::value_list::Chunk;
 use crate::{Cache, Error, Result};
@@ -48,6 +49,7 @@ enum Kind {
     Page,
     Chunk,
     Block,
+    Filter,
 }
 
 impl Segments {
@@ -62,6 +64,13 @@ impl Segments {
 
     pub fn add(&mut self, segment: Arc<Segment>) {
         self.open.insert(segment.header.number, segment);
+    }
+
+    /// The filter over the leaves of `branch`, which `link` leads to, if the cache can keep one.
+    pub fn filter(&self, link: &Link, branch: &Page) -> Result<Option<Arc<Filter>>> {
+        let (key, bytes) = ((link.segment, Kind::Filter, link.slot), Filter::memory_for(branch));
+        let filter = || self.cached(key, |_| Ok(Filter::new(branch)), |_| Some(bytes));
+        self.cache.has_room_for(bytes).then(filter).transpose()
     }
 
     fn cached<T: Any + Send + Sync>(

@@ -8,7 +8,7 @@ use super::image::{self, Commit};
 use super::{Fetch, Segment, Segments};
 use crate::blob::{BlockLink, Run};
 use crate::manifest::{LiveBytes, Manifest, StoredTree};
-use crate::page::{Entries, Fit, Link, Page};
+use crate::page::{Entries, Fit, Link, PAGE_BYTES, Page};
 use crate::rows::Shape;
 use crate::value_list::Chunk;
 use crate::{Activity, Error, Result, Sizes};
@@ -60,6 +60,10 @@ impl Writer {
 
     pub fn put_page(&mut self, entries: &Entries, fit: &Fit, height: usize) -> Result<Link> {
         self.publish_above(self.sizes.segment_bytes)?;
+        if self.draft.pages.len() == self.sizes.segment_bytes / 32 / PAGE_BYTES * PAGE_BYTES {
+            // This is no small checkpoint, and growing by doubling would copy its pages again.
+            self.draft.pages.reserve(self.sizes.segment_bytes);
+        }
         let link = self.draft.put_page(entries, fit, height);
         self.charge(link.bytes);
         Ok(link)

@@ -57,24 +57,23 @@ impl Root {
         }
     }
 
-    /// The leaf in which `target` belongs, and the first pair of the next leaf.
-    pub fn leaf_for(
+    /// The subtree of `height` in which `target` belongs, and the first pair after it.
+    pub fn subtree_for(
         mut self,
         fetch: &dyn Fetch,
+        height: usize,
         target: &[u64],
-    ) -> Result<(Arc<Page>, Option<Row>)> {
+    ) -> Result<(Self, Option<Row>)> {
         let mut next = None;
-        loop {
+        while self.height > height {
             let page = self.page(fetch)?;
-            if page.height == LEAF {
-                return Ok((page, next));
-            }
             let index = page.child_for(target);
             if index + 1 < page.len {
                 next = Some(page.row(index + 1));
             }
             self = Self::child(&page, index);
         }
+        Ok((self, next))
     }
 }
 
