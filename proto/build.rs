@@ -5,17 +5,20 @@ use std::path::PathBuf;
 
 use prost::Message;
 
+const PUBLIC: [&str; 2] = ["tercet/v1/tercet.proto", "tercet/v1/predicates.proto"];
+const INTERNAL: [&str; 1] = ["tercet/internal/v1/node.proto"];
+
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=tercet");
 
     // Reflection describes the public API alone.
-    let public = protox::compile(["tercet/v1/tercet.proto"], ["."])?;
+    let public = protox::compile(PUBLIC, ["."])?;
     let out = PathBuf::from(std::env::var("OUT_DIR")?);
     std::fs::write(out.join("public.descriptors"), public.encode_to_vec())?;
 
     tonic_prost_build::configure()
         .bytes(".tercet.internal.v1.Slice.text")
         .bytes(".tercet.internal.v1.Slice.fingerprints")
-        .compile_fds(protox::compile(["tercet/internal/v1/node.proto"], ["."])?)?;
+        .compile_fds(protox::compile(PUBLIC.iter().chain(&INTERNAL), ["."])?)?;
     Ok(())
 }
