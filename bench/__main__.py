@@ -1,0 +1,68 @@
+"""The command line."""
+
+import argparse
+import os
+import platform
+import signal
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+from bench import history, load
+from bench.settings import BenchmarkError, Settings
+
+BENCHMARKS: dict[str, Callable[[Settings], None]] = {"load": load.run, "history": history.run}
+
+
+def positive(text: str) -> int:
+    if int(text) < 1:
+        raise argparse.ArgumentTypeError("it must be at least 1")
+    return int(text)
+
+
+def parse_arguments() -> tuple[list[str], Settings]:
+    parser = argparse.ArgumentParser(prog="bench", description="Measures Tercet beside its peers.")
+    add = parser.add_argument
+    add("--only", action="append", choices=BENCHMARKS, help="run this benchmark and no others")
+    add("--quick", action="store_true", help="load 500,000 triples, and time fewer reads")
+    add("--triples", type=positive, help="triples to load (default: 5,000,000)")
+    add("--past-values", type=positive, default=10_000, help="the long history (default: 10,000)")
+    add("--runs", type=positive, default=3, help="loads into each store (default: 3)")
+    add("--seed", type=int, default=1, help="of the graph (default: 1)")
+    add("--binaries", type=Path, required=True, help="the folder of tercet and tercet-bench")
+    add("--work", type=Path, required=True, help="a folder on the disk to measure")
+    arguments = parser.parse_args()
+    return arguments.only or list(BENCHMARKS), Settings(
+        binaries=arguments.binaries.resolve(),
+        work=arguments.work.resolve(),
+        triples=arguments.triples or (500_000 if arguments.quick else 5_000_000),
+        past_values=arguments.past_values,
+        read_rounds=200 if arguments.quick else 2_000,
+        runs=arguments.runs,
+        seed=arguments.seed,
+    )
+
+
+def describe_machine() -> str:
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**30
+    return (
+        f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores, {memory:.0f} GiB, "
+        f"load average {os.getloadavg()[0]:.1f} at the start"
+    )
+
+
+def main() -> None:
+    names, settings = parse_arguments()
+    # Exit by exception, so that the servers are stopped on the way out.
+    signal.signal(signal.SIGTERM, lambda number, _frame: sys.exit(128 + number))
+    settings.work.mkdir(parents=True, exist_ok=True)
+    print(describe_machine(), flush=True)
+    try:
+        for name in names:
+            BENCHMARKS[name](settings)
+    except (BenchmarkError, OSError) as error:
+        sys.exit(f"error: {error}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,21 @@
+"""What every benchmark is told."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+
+class BenchmarkError(Exception):
+    """A system failed or gave a wrong answer, so there is no figure to report."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    binaries: Path
+    """The folder that holds `tercet` and `tercet-bench`."""
+    work: Path
+    """Where graphs are kept and stores are made. Its disk is the one being measured."""
+    triples: int
+    past_values: int
+    read_rounds: int
+    runs: int
+    seed: int
