@@ -1,1 +1,0 @@
-//! Suites that drive the real binary.

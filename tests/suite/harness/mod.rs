@@ -1,0 +1,34 @@
+//! Starts, stops and talks to real `tercet` processes.
+//!
+//! A test begins with [`Cluster::up`] or [`Router::serve`]. Either makes a [`Sandbox`], which owns
+//! the test's folder, ports and processes, and releases them however the test ends.
+//!
+//! - `sandbox`, `service` and `command` run processes. `programs` finds what to run.
+//! - `router` and `cluster` are stores under test, and `proof` checks one node's data.
+//! - `facts` and `random` make and compare triples, and `requests` puts them on the wire.
+//! - `files` looks into data folders, and `wait` waits for conditions.
+
+mod cluster;
+mod command;
+mod facts;
+mod files;
+mod programs;
+mod proof;
+mod random;
+mod requests;
+mod router;
+mod sandbox;
+mod service;
+mod wait;
+
+pub use cluster::{Cluster, TINY_MEMORY};
+pub use command::{Output, run};
+pub use facts::*;
+pub use files::{files_in, holds_text, segments, wal_files};
+pub use programs::{python, repository, tercet};
+pub use random::{SHAPES, Vocabulary, masked, seeded_rng};
+pub use requests::*;
+pub use router::Router;
+pub use sandbox::Sandbox;
+pub use service::Service;
+pub use wait::{eventually, soon};

@@ -1,0 +1,35 @@
+//! Tests of the real `tercet` binary, on real processes and loopback ports. They need Linux.
+//!
+//! `make test` runs them all, and `make test ARGS=watch` those with `watch` in their name. A test
+//! that fails prints the end of each log, and keeps its logs and data under `target/tmp`.
+//!
+//! | Variable | Effect |
+//! |---|---|
+//! | `TERCET_TEST_DATA` | A folder with `data/brick-1.4.ttl`. Without it those tests are skipped. |
+//! | `TERCET_TEST_SEED` | Another seed for the property tests. |
+//! | `TERCET_TEST_BINARY` | The full path of a binary to test, in place of a fresh build. |
+//!
+//! `harness` starts and kills the processes. Each other module holds the tests of one subject.
+
+#![allow(clippy::unwrap_used, reason = "all of this is test code")]
+
+mod harness;
+
+mod bad_folders;
+mod bad_requests;
+mod brick;
+mod catch_up;
+mod cli;
+mod crashes;
+mod guards;
+mod history_model;
+mod interop;
+mod loading;
+mod outages;
+mod retention;
+mod retries;
+mod set_model;
+mod setup;
+mod shutdown;
+mod terms;
+mod watch;
