@@ -28,7 +28,12 @@ impl Footprints {
     pub fn push(&mut self, marks: Vec<u32>) {
         self.marks += marks.len();
         self.recent.push_back(Footprint { marks });
-        while self.recent.len() > MAX_TRANSACTIONS || self.marks > MAX_MARKS {
+        self.keep_last(MAX_TRANSACTIONS as u64);
+    }
+
+    /// Forgets all but the last `transactions`, and more if their marks take too much room.
+    pub fn keep_last(&mut self, transactions: u64) {
+        while self.recent.len() as u64 > transactions || self.marks > MAX_MARKS {
             self.marks -= self.recent.pop_front().map_or(0, |oldest| oldest.marks.len());
         }
     }

@@ -104,6 +104,7 @@ impl Catalog {
     fn purge(&mut self) -> StateResult<()> {
         let due = self.view().due_horizon(self.state.time)?;
         self.state.horizon.get_or_insert_default().tx = due;
+        self.footprints.keep_last(self.state.tx - due);
         // The horizon's own time stays: it tells which times can still be read.
         let behind = self.store.range(TIMES, ..Pair::new([due], [0])).take(PURGE_STEP);
         let behind = behind.collect::<Result<Vec<_>, _>>()?;

@@ -165,6 +165,7 @@ fn the_horizon_follows_the_rule_and_never_moves_back() {
     }
     rig.retain(Rule::KeepMicros(1500));
     rig.retain(Rule::HorizonTx(1));
+    assert_eq!(rig.catalog.state().footprints.len(), 2);
     let view = rig.catalog.view();
     assert_eq!(view.horizon().tx, 3);
     assert_eq!([3000, 3001].map(|at| view.tx_at(at).unwrap()), [None, Some(3)]);
