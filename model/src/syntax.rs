@@ -58,7 +58,11 @@ fn respell(text: &str) -> Result<Cow<'_, str>, String> {
         if is_canonical_literal(text) {
             return Ok(text.into());
         }
-        Ok(text.parse::<Literal>().map_err(|error| error.to_string())?.to_string().into())
+        let literal = text.parse::<Literal>().map_err(|error| error.to_string())?;
+        if literal.language().is_none() && needs_language(literal.datatype().as_str()) {
+            return Err("that datatype is only for literals with a language tag".into());
+        }
+        Ok(literal.to_string().into())
     } else if let Some(label) = text.strip_prefix("_:") {
         if label.contains(':') || BlankNodeRef::new(label).is_err() {
             return Err("a blank node label holds letters, digits, _, - and inner dots".into());
@@ -158,10 +162,16 @@ fn is_canonical_literal(text: &str) -> bool {
     if let Some(tag) = suffix.strip_prefix('@') {
         !tag.bytes().any(|byte| byte.is_ascii_uppercase()) && LanguageTag::parse(tag).is_ok()
     } else if let Some(iri) = suffix.strip_prefix("^^<").and_then(|rest| rest.strip_suffix('>')) {
-        iri.strip_prefix(XSD) != Some("string") && Iri::parse(iri).is_ok()
+        iri.strip_prefix(XSD) != Some("string") && !needs_language(iri) && Iri::parse(iri).is_ok()
     } else {
         suffix.is_empty()
     }
+}
+
+/// RDF parsers refuse these datatypes when they are written out, so an export would not load back.
+fn needs_language(datatype: &str) -> bool {
+    let name = datatype.strip_prefix("http://www.w3.org/1999/02/22-rdf-syntax-ns#");
+    matches!(name, Some("langString" | "dirLangString"))
 }
 
 fn percent_decode(escaped: &str) -> Option<String> {
@@ -219,6 +229,7 @@ mod tests {
             ("<http://a b>", "code point"),
             ("\"open", "literal"),
             ("\"a\"@", "language"),
+            ("\"a\"^^<http://www.w3.org/1999/02/22-rdf-syntax-ns#langString>", "language tag"),
             ("_:", "label"),
             ("cid:12", "32 or 64"),
             ("<urn:tercet:name:12>", "must not read as"),
