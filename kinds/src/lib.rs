@@ -27,6 +27,8 @@ mod scan;
 mod set;
 mod single;
 mod table;
+#[cfg(test)]
+mod tests;
 mod text;
 mod timeseries;
 
