@@ -36,7 +36,7 @@
 //! | Part | Modules |
 //! |---|---|
 //! | Writing | `store` sorts each batch into a `delta`, and adds it to the tree's `layers` |
-//! | Reading | `snapshot` merges the layers through a `cursor`, or runs a bulk `probe` past a `filter` |
+//! | Reading | `snapshot` merges the layers through a `cursor`, also `backward`, or runs a bulk `probe` past a `filter` |
 //! | Saving | `checkpoint` sends deltas down the `levels`, runs the `cleaner`, and commits a `manifest`, which `saved` recovers and `survey` checks |
 //! | Structures | a `tree` is `page`s of `packed` columns and `value_list` chunks; a `blob` map is blocks under a tree |
 //! | Files | `segment` writes HDF5, and reads it by offset through the `cache` |
@@ -47,6 +47,7 @@
 compile_error!("segments are little-endian, and libhdf5 is given native words");
 
 mod activity;
+mod backward;
 mod blob;
 mod cache;
 mod checkpoint;

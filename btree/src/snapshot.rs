@@ -3,6 +3,7 @@
 use std::ops::{Bound, RangeBounds};
 use std::sync::Arc;
 
+use crate::backward::last_rows;
 use crate::blob::Lookup;
 use crate::cursor::Merge;
 use crate::layers::{BlobLayers, TreeLayers};
@@ -88,13 +89,28 @@ impl Content {
 type BlobVisitor<'a> = dyn FnMut(u64, Option<&[u8]>) + 'a;
 
 impl Snapshot {
-    /// The pairs within `range`.
+    /// The pairs within `range`. Here and in every read, a range that ends before it starts is empty.
     pub fn range<const K: usize, const V: usize>(
         &self,
         tree: Tree<K, V>,
         range: impl RangeBounds<Pair<K, V>>,
     ) -> Cursor<K, V> {
         Cursor::new(self.content.merge(tree.name(), Tree::<K, V>::SHAPE, Pair::span(&range)))
+    }
+
+    /// The last `limit` pairs within `range`, greatest first. It costs about as much as reading
+    /// that many forwards.
+    pub fn last_pairs<const K: usize, const V: usize>(
+        &self,
+        tree: Tree<K, V>,
+        range: impl RangeBounds<Pair<K, V>>,
+        limit: usize,
+    ) -> Result<Vec<Pair<K, V>>> {
+        let Some(tree) = self.content.tree(tree.name(), Tree::<K, V>::SHAPE)? else {
+            return Ok(Vec::new());
+        };
+        let rows = last_rows(&self.content.segments, tree, Pair::span(&range), limit)?;
+        Ok(rows.chunks_exact(K + V).map(Pair::from_words).collect())
     }
 
     /// All the pairs.

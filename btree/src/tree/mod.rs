@@ -10,7 +10,7 @@ pub use edit::Edit;
 pub use scan::Scan;
 
 use crate::Result;
-use crate::page::{LEAF, Link, Page};
+use crate::page::{LEAF, Link, Page, PageLink};
 use crate::rows::{Row, Shape, lower_bound};
 use crate::segment::Fetch;
 use crate::value_list::Chunk;
@@ -54,6 +54,28 @@ impl Root {
             let index = page.child_for(target);
             rank += page.links[index].before;
             self = Self::child(&page, index);
+        }
+    }
+
+    /// The pair that `rank` pairs are less than. The tree has more than `rank` pairs.
+    pub fn select(mut self, fetch: &dyn Fetch, mut rank: u64) -> Result<Row> {
+        loop {
+            let page = self.page(fetch)?;
+            let earlier = &page.links[..page.links.partition_point(|link| link.before <= rank)];
+            let Some(&PageLink { entry, before, link }) = earlier.last() else {
+                return Ok(page.row(rank as usize));
+            };
+            rank -= before;
+            if page.height > LEAF {
+                self = Self::child(&page, entry);
+            } else if let Some(beyond) = rank.checked_sub(link.pairs) {
+                return Ok(page.row(entry + 1 + beyond as usize));
+            } else {
+                let (mut piece, mut row) = (Piece::open(&page, entry, &link, fetch)?, Vec::new());
+                piece.next += rank as usize;
+                piece.read(1, &mut row);
+                return Ok(Row::new(&row));
+            }
         }
     }
 

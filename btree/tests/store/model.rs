@@ -135,6 +135,27 @@ impl<const K: usize, const V: usize> History<K, V> {
         }
     }
 
+    fn check_empty_ranges(snapshot: &Snapshot, low: Pair<K, V>, high: Pair<K, V>) {
+        use Bound::{Excluded, Included, Unbounded};
+        let mut ranges = vec![
+            (Included(high), Excluded(low)),
+            (Excluded(high), Included(low)),
+            (Included(low), Excluded(low)),
+            (Excluded(low), Excluded(low)),
+            (Included(Pair::MAX), Included(Pair::MIN)),
+            (Excluded(Pair::MAX), Unbounded),
+            (Unbounded, Excluded(Pair::MIN)),
+        ];
+        ranges.extend((low.key < high.key).then_some((Included(high), Included(low))));
+        for range in ranges {
+            let keys = (range.0.map(|pair| pair.key), range.1.map(|pair| pair.key));
+            assert!(snapshot.range(Self::TREE, range).next().is_none(), "{range:?}");
+            assert!(snapshot.key_range(Self::TREE, keys).next().is_none(), "{keys:?}");
+            assert_eq!(snapshot.count_range(Self::TREE, range).unwrap(), 0, "{range:?}");
+            assert_eq!(snapshot.last_pairs(Self::TREE, range, 5).unwrap(), [], "{range:?}");
+        }
+    }
+
     fn check(&mut self, snapshot: &Snapshot, model: &Model<K, V>) {
         let tree = Self::TREE;
         let matching = |keep: &dyn Fn(&Pair<K, V>) -> bool| -> Vec<_> {
@@ -147,6 +168,10 @@ impl<const K: usize, const V: usize> History<K, V> {
         let range = (self.bound(a), self.bound(b));
         let expected = matching(&|pair| range.contains(pair));
         assert_eq!(snapshot.count_range(tree, range).unwrap(), expected.len() as u64);
+        for limit in [0, 1, self.rng.random_range(2..2 * self.scale), usize::MAX] {
+            let last = snapshot.last_pairs(tree, range, limit).unwrap();
+            assert!(last.iter().eq(expected.iter().rev().take(limit)), "{limit} of {range:?}");
+        }
         let (mut cursor, mut rest) = (snapshot.range(tree, range), &expected[..]);
         while !rest.is_empty() {
             let near = rest[self.rng.random_range(0..rest.len().min(self.scale))];
@@ -158,6 +183,8 @@ impl<const K: usize, const V: usize> History<K, V> {
             }
         }
         assert!(cursor.next().is_none());
+
+        Self::check_empty_ranges(snapshot, a.min(b), a.max(b));
 
         let keys = (self.bound(a.key), self.bound(b.key));
         let expected = matching(&|pair| keys.contains(&pair.key));
