@@ -56,7 +56,7 @@ pub(crate) struct Cluster {
     heads: Batcher<Option<TxId>, Arc<Head>>,
     /// Kept apart from `heads`, whose calls must not queue behind a long poll.
     news: Batcher<Option<TxId>, Arc<Head>>,
-    last_head: Mutex<Option<(Arc<Head>, Instant)>>,
+    last_head: Mutex<Option<Arc<Head>>>,
     clock: Mutex<Option<(u64, Instant)>>,
     router_id: u64,
     attempts: AtomicU64,
@@ -130,22 +130,22 @@ impl Cluster {
     /// Waits for a head past `tx`. All of a router's watchers share one call to the catalog.
     pub async fn head_after(&self, tx: TxId, deadline: Deadline) -> Result<Arc<Head>, Status> {
         loop {
-            if let Some((head, _)) = self.last_head().filter(|(head, _)| head.tx > tx.0) {
+            if let Some(head) = self.last_head().filter(|head| head.tx > tx.0) {
                 return Ok(head);
             }
             self.remember(deadline.persist(Group::Catalog, || self.news.call(Some(tx), 0)).await?);
         }
     }
 
-    /// The newest head seen, and its age.
-    pub fn last_head(&self) -> Option<(Arc<Head>, Duration)> {
-        self.last_head.lock().as_ref().map(|(head, seen)| (head.clone(), seen.elapsed()))
+    /// The newest head seen.
+    pub fn last_head(&self) -> Option<Arc<Head>> {
+        self.last_head.lock().clone()
     }
 
     pub fn remember(&self, head: Arc<Head>) -> Arc<Head> {
         let mut last = self.last_head.lock();
-        if last.as_ref().is_none_or(|(old, _)| (old.tx, old.horizon) <= (head.tx, head.horizon)) {
-            *last = Some((head.clone(), Instant::now()));
+        if last.as_ref().is_none_or(|old| (old.tx, old.horizon) <= (head.tx, head.horizon)) {
+            *last = Some(head.clone());
         }
         head
     }

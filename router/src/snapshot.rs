@@ -1,7 +1,7 @@
 //! Picks the one transaction whose state a read sees.
 
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use tercet_model::{ShardId, TxId};
 use tercet_proto::internal::{Head, HeadRequest};
@@ -14,9 +14,6 @@ use tonic::Status;
 
 use crate::cluster::Cluster;
 use crate::deadline::Deadline;
-
-/// A cached head that is younger than this serves at-least reads.
-const FRESH: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 pub(crate) struct Snapshot {
@@ -67,35 +64,34 @@ impl Cluster {
 
     /// Any head at or after `tx`. It needs no quorum if the router or any catalog replica has one.
     pub async fn head_reaching(&self, tx: TxId, deadline: Deadline) -> Result<Arc<Head>, Status> {
-        if let Some((head, _)) = self.last_head().filter(|(head, _)| head.tx >= tx.0) {
-            return Ok(head);
-        }
-        Ok(deadline.persist(Group::Catalog, || self.strict_or_stale(tx, |s| s.head.tx)).await?.head)
-    }
-
-    async fn at_least(&self, tx: TxId, deadline: Deadline) -> Result<Snapshot, Status> {
-        match self.last_head() {
-            Some((head, age)) if head.tx >= tx.0 && age < FRESH => Ok(Snapshot::latest(head)),
-            _ => deadline.persist(Group::Catalog, || self.strict_or_stale(tx, |s| s.tx.0)).await,
-        }
-    }
-
-    /// One try for the latest snapshot, or failing that a stale one whose `reach` is at least `tx`.
-    async fn strict_or_stale(
-        &self,
-        tx: TxId,
-        reach: fn(&Snapshot) -> u64,
-    ) -> Result<Snapshot, Status> {
-        match self.try_head().await {
-            Ok(head) if head.tx >= tx.0 => Ok(Snapshot::latest(head)),
-            Ok(head) => Err(Status::out_of_range(format!(
-                "transaction {tx} has not happened: the latest is {}",
-                head.tx
-            ))),
-            Err(status) => {
-                self.stale().await.ok().filter(|stale| reach(stale) >= tx.0).ok_or(status)
+        let cached = || self.last_head().filter(|head| head.tx >= tx.0);
+        let fetch = || async {
+            match self.try_head().await {
+                Ok(head) if head.tx >= tx.0 => Ok(head),
+                Ok(head) => Err(Status::out_of_range(format!(
+                    "transaction {tx} has not happened: the latest is {}",
+                    head.tx
+                ))),
+                Err(status) => {
+                    self.survey(Vec::new(), false).await;
+                    cached().ok_or(status)
+                }
             }
+        };
+        match cached() {
+            Some(head) => Ok(head),
+            None => deadline.persist(Group::Catalog, fetch).await,
         }
+    }
+
+    /// A stale read with a floor. It never waits for more than the caller asked for.
+    async fn at_least(&self, tx: TxId, deadline: Deadline) -> Result<Snapshot, Status> {
+        if let Some(stale) = self.stale().await.ok().filter(|stale| stale.tx >= tx) {
+            return Ok(stale);
+        }
+        let head = self.head_reaching(tx, deadline).await?;
+        let tx = tx.max(TxId(head.horizon));
+        Ok(Snapshot { tx, head })
     }
 
     /// The latest head, with the last transaction at or before `time`.

@@ -64,7 +64,7 @@ impl Cluster {
         for head in reports.values_mut().filter_map(|report| report.head.take()) {
             self.remember(Arc::new(head));
         }
-        Survey { reports, head: self.last_head().map(|(head, _)| head) }
+        Survey { reports, head: self.last_head() }
     }
 
     /// The groups that have no leader with a quorum.
