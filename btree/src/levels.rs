@@ -19,6 +19,8 @@ use crate::tree::{Edit, Root, Scan, pairs};
 const GROWTH: u64 = 8;
 /// A change goes straight into a bottom leaf that holds at most this many pairs for each row of it.
 const DENSE: u64 = 4;
+/// A dense change takes down at most this many of a level's rows for each of its own.
+const CARRIED: u64 = 4;
 /// A remove takes this much of a level's capacity, as it slows reads until it meets its pair.
 const REMOVE_WEIGHT: u64 = 4;
 
@@ -42,9 +44,11 @@ pub fn merge(
         find_dense(writer, bottom, Span::all(width), delta.as_slice(), &mut dense)?;
     }
 
+    let most_carried = CARRIED * (delta.words() / width) as u64 + writer.sizes.level_pairs as u64;
     let mut falling = delta;
     for (index, level) in tree.levels.iter_mut().enumerate().skip(1).rev() {
         let capacity = capacities.get(index - 1).copied().unwrap_or(0);
+        dense = affordable(writer, level, dense, most_carried)?;
         let mut passing = dense.clone();
         passing.extend(overflow(writer, level, capacity, weight_outside(&falling, &dense, width))?);
         let passing = coalesce(passing);
@@ -114,6 +118,31 @@ fn find_dense(
         start = end.unwrap_or(start);
     }
     Ok(())
+}
+
+/// Some of `spans`, in which `level` has at most `budget` rows in all.
+///
+/// Rows that pass through a level take its own rows in their span along, in memory. Slow appends
+/// can heap a whole level over one leaf, and those rows must wait for the sweep.
+fn affordable(
+    fetch: &dyn Fetch,
+    level: &Level,
+    spans: Vec<Span>,
+    mut budget: u64,
+) -> Result<Vec<Span>> {
+    if pairs(level.inserts).saturating_add(pairs(level.removes)) <= budget {
+        return Ok(spans);
+    }
+    let mut kept = Vec::new();
+    for span in spans {
+        let count = |root: Option<Root>| root.map_or(Ok(0), |root| root.count(fetch, &span));
+        let held = count(level.inserts)?.saturating_add(count(level.removes)?);
+        if let Some(left) = budget.checked_sub(held) {
+            budget = left;
+            kept.push(span);
+        }
+    }
+    Ok(kept)
 }
 
 /// The range that must leave `level` to make room for rows of weight `arriving`.

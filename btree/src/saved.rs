@@ -37,14 +37,21 @@ impl Saved {
                 saved = Some(Self::open(none.clone(), segment)?);
                 break;
             }
+            if marked.is_none() {
+                // No store has written here, so this is a copy, and no checkpoint was interrupted.
+                return Err(segment.corrupt("a later file, with its manifest, is missing"));
+            }
         }
-        if let (None, Some(marked)) = (&saved, marked) {
+        if let (None, Some(marked @ 1..)) = (&saved, marked) {
             return Err(none.corrupt(marked, "the file, with the last checkpoint, is missing"));
         }
         if !numbers.is_empty() {
             // The last writer may have died between its rename and its sync. The checkpoint must
             // be durable before anyone relies on it, and before the one that it replaced goes.
             folder.sync()?;
+        }
+        if let Some(&last) = saved.as_ref().and_then(|saved| saved.segments.open.keys().last()) {
+            folder.mark_latest(last);
         }
         for number in numbers {
             if saved.as_ref().is_none_or(|saved| !saved.segments.open.contains_key(number)) {

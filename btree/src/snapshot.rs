@@ -56,9 +56,7 @@ impl Content {
         // Indexed by whether the layer holds removes.
         let mut counts = [0u64; 2];
         for (root, removes) in tree.stored.roots() {
-            let rank = |row: &[u64]| root.rank(&*self.segments, row);
-            let end = span.end.as_deref().map_or(Ok(root.link.pairs), rank)?;
-            counts[usize::from(removes)] += end.saturating_sub(rank(&span.start)?);
+            counts[usize::from(removes)] += root.count(&*self.segments, span)?;
         }
         let width = shape.width();
         for run in &tree.runs {

@@ -155,8 +155,7 @@ impl Segment {
 impl Drop for Segment {
     fn drop(&mut self) {
         if *self.retired.get_mut() {
-            // Nothing refers to the file, so if it stays the next opening removes it.
-            let _ = self.folder.remove(&self.path);
+            self.folder.discard(&self.path);
         }
     }
 }

@@ -25,6 +25,8 @@ pub struct Folder {
     next_number: AtomicU64,
     /// The number in the name of the mark, an empty file.
     marked: Mutex<Option<u64>>,
+    /// Files that no checkpoint needs, and that the disk would not remove or withdraw.
+    stranded: Mutex<Vec<PathBuf>>,
 }
 
 impl Folder {
@@ -39,7 +41,8 @@ impl Folder {
         })?;
         let lock = RwLock::new(Some(lock));
         let (next_number, marked) = (AtomicU64::new(1), Mutex::new(None));
-        let mut folder = Self { path: path.to_owned(), disk, lock, next_number, marked };
+        let stranded = Mutex::default();
+        let mut folder = Self { path: path.to_owned(), disk, lock, next_number, marked, stranded };
 
         let mut numbers = Vec::new();
         for entry in fs::read_dir(path).map_err(Error::io(path))? {
@@ -79,6 +82,7 @@ impl Folder {
     }
 
     /// A segment that is known to have ended a durable checkpoint. There may be later ones.
+    /// It is zero until the first, and `None` in a folder where no store has written.
     pub fn marked(&self) -> Option<u64> {
         *self.marked.lock()
     }
@@ -86,31 +90,55 @@ impl Folder {
     /// Records that segment `number` ended a checkpoint, which is durable. Without the mark, a
     /// folder that lost that file would look like one whose checkpoint was interrupted.
     pub fn mark_latest(&self, number: u64) {
+        // A mark that lags only detects less, so its failure is no error.
+        let _ = self.move_mark(number);
+    }
+
+    fn move_mark(&self, number: u64) -> Result<()> {
         let (mut marked, path) = (self.marked.lock(), self.file_path(number, MARK_SUFFIX));
-        let moved = self.change(&path, || match *marked {
+        self.change(&path, || match *marked {
+            Some(old) if old == number => Ok(()),
             Some(old) => self.disk.rename(&self.file_path(old, MARK_SUFFIX), &path),
-            None => self.disk.open_for_write(&path).map(drop),
-        });
-        // A mark that lags only detects less, so it needs no sync, and its failure is no error.
-        if moved.is_ok() {
-            *marked = Some(number);
+            // The mark may lag after a power cut, but it must exist.
+            None => self.disk.open_for_write(&path).and_then(|_| self.disk.sync_dir(&self.path)),
+        })?;
+        *marked = Some(number);
+        Ok(())
+    }
+
+    /// Leaves a file in place until [`Folder::remove_stranded`].
+    pub fn strand(&self, path: PathBuf) {
+        self.stranded.lock().push(path);
+    }
+
+    /// Removes the stranded files, once a later manifest is durable. Any that stay are tried
+    /// again the next time.
+    pub fn remove_stranded(&self) {
+        let stranded = std::mem::take(&mut *self.stranded.lock());
+        stranded.iter().for_each(|path| self.discard(path));
+    }
+
+    /// Removes a file that nothing needs, now or after a later checkpoint.
+    pub fn discard(&self, path: &Path) {
+        if self.remove(path).is_err() {
+            self.strand(path.to_owned());
         }
     }
 
     /// Writes a segment, durably and atomically, and opens it for reading.
     pub fn publish(&self, number: u64, content: &[u8]) -> Result<Box<dyn tercet_disk::File>> {
+        if self.marked().is_none() {
+            // The mark tells an interrupted checkpoint from a copy that lacks its last file.
+            self.move_mark(0)?;
+        }
         let path = self.segment_path(number);
         let draft = self.file_path(number, DRAFT_SUFFIX);
-        self.change(&path, || {
-            let published = (self.disk.open_for_write(&draft))
-                .and_then(|file| file.write_at(content, 0))
-                .and_then(|()| self.disk.publish(&draft, &path));
-            if published.is_err() {
-                // The disk may be full. A draft that stays is removed by the next opening.
-                let _ = self.disk.remove(&draft);
-            }
-            published.and_then(|()| self.disk.open(&path))
-        })
+        let published = self.change(&path, || {
+            self.disk.open_for_write(&draft)?.write_at(content, 0)?;
+            self.disk.publish(&draft, &path)?;
+            self.disk.open(&path)
+        });
+        published.inspect_err(|_| self.discard(&draft))
     }
 
     /// Removes a file if it exists.

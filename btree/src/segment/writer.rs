@@ -122,7 +122,7 @@ impl Writer {
             .map_err(|error| Error::Hdf5 { path: path.clone(), detail: error.to_string() })?;
         let published = folder.publish(number, &content);
         let segment = published.and_then(|file| Segment::new(&folder, number, file));
-        self.segments.add(Arc::new(segment.inspect_err(|_| drop(folder.remove(&path)))?));
+        self.segments.add(Arc::new(segment.inspect_err(|_| folder.discard(&path))?));
         self.activity.bytes_written += content.len() as u64;
         Ok(())
     }
@@ -138,6 +138,7 @@ impl Writer {
         self.commit_number = Some(number);
         self.publish(Some(Commit { manifest, state }))?;
         self.segments.folder.mark_latest(number);
+        self.segments.folder.remove_stranded();
         Ok(number)
     }
 
@@ -147,8 +148,12 @@ impl Writer {
         let folder = &self.segments.folder;
         let withdraw =
             |number| folder.remove(&folder.segment_path(number)).and_then(|()| folder.sync());
+        let written = self.segments.open.range(self.first_number..);
         if self.commit_number.is_none_or(|number| withdraw(number).is_ok()) {
-            self.segments.open.range(self.first_number..).for_each(|(_, segment)| segment.retire());
+            written.for_each(|(_, segment)| segment.retire());
+        } else {
+            let numbers = written.map(|(&number, _)| number).chain(self.commit_number);
+            numbers.for_each(|number| folder.strand(folder.segment_path(number)));
         }
     }
 

@@ -11,6 +11,20 @@ use crate::page::{Entries, LEAF, Link, Page, PageLink};
 use crate::rows::{Row, Shape, gallop, less, lower_bound, same, union};
 use crate::segment::Writer;
 
+/// One leaf can link to millions of values, so it is merged about this many chunks at a time.
+const CHUNKS_PER_STRETCH: usize = 8;
+
+/// A part of a leaf that is being merged.
+#[derive(Default)]
+struct Stretch {
+    /// Its entries, with the pieces that must be rewritten spelled out.
+    rows: Vec<u64>,
+    /// The keys of those pieces.
+    listed_keys: Vec<u64>,
+    /// The other pieces, with their first rows.
+    kept: Vec<(Row, Link)>,
+}
+
 /// How to make a changed copy of a tree.
 #[derive(Clone, Copy)]
 pub struct Edit<'a> {
@@ -56,8 +70,7 @@ impl Edit<'_> {
         let page = subtree.page(builder.writer)?;
         builder.writer.release(subtree.link.segment, subtree.link.bytes)?;
         if page.height == LEAF {
-            let entries = self.merge_leaf(builder.writer, &page, delta)?;
-            return builder.push_entries(entries);
+            return self.merge_leaf(builder, &page, delta);
         }
         let width = self.shape.width();
         let mut firsts = Vec::new();
@@ -93,28 +106,40 @@ impl Edit<'_> {
         Ok(false)
     }
 
-    fn merge_leaf(&self, writer: &mut Writer, leaf: &Page, delta: DeltaSlice) -> Result<Entries> {
+    fn merge_leaf(&self, builder: &mut Builder, leaf: &Page, mut delta: DeltaSlice) -> Result<()> {
         let width = self.shape.width();
-        let (mut rows, mut listed_keys, mut kept) = (Vec::new(), Vec::new(), Vec::new());
-        let mut next = 0;
+        let most_words = CHUNKS_PER_STRETCH * builder.writer.sizes.chunk_values * width;
+        let (mut stretch, mut next) = (Stretch::default(), 0);
         for &PageLink { entry, link, .. } in &leaf.links {
             let first = leaf.row(entry);
+            leaf.unpack(next..entry, &mut stretch.rows);
+            next = entry + 1;
+            if stretch.rows.len() >= most_words {
+                let part = delta.take_before(Some(&first), width);
+                self.merge_stretch(builder, std::mem::take(&mut stretch), part)?;
+            }
             if self.vacate.contains(&link.segment) || self.touches(delta, leaf, entry, &first) {
-                leaf.unpack(next..entry, &mut rows);
-                Piece::open(leaf, entry, &link, writer)?.read(usize::MAX, &mut rows);
-                writer.release(link.segment, link.bytes)?;
-                listed_keys.extend_from_slice(&first[..self.shape.key]);
-                next = entry + 1;
+                let mut piece = Piece::open(leaf, entry, &link, builder.writer)?;
+                piece.read(usize::MAX, &mut stretch.rows);
+                builder.writer.release(link.segment, link.bytes)?;
+                stretch.listed_keys.extend_from_slice(&first[..self.shape.key]);
             } else {
-                kept.push((first, link));
+                stretch.rows.extend_from_slice(&first);
+                stretch.kept.push((first, link));
             }
         }
-        leaf.unpack(next..leaf.len, &mut rows);
+        leaf.unpack(next..leaf.len, &mut stretch.rows);
+        self.merge_stretch(builder, stretch, delta)
+    }
 
-        let rows = union(&without(&rows, delta.removes, width), delta.inserts, width);
+    fn merge_stretch(&self, builder: &mut Builder, old: Stretch, delta: DeltaSlice) -> Result<()> {
+        let width = self.shape.width();
+        let rows = union(&without(&old.rows, delta.removes, width), delta.inserts, width);
         let place = |(first, link): &(Row, Link)| (lower_bound(&rows, width, first), *link);
-        let links = kept.iter().map(place).collect();
-        self.promote(writer, Entries { shape: self.shape, rows, links }, &listed_keys)
+        let links = old.kept.iter().map(place).collect();
+        let entries = Entries { shape: self.shape, rows, links };
+        let entries = self.promote(builder.writer, entries, &old.listed_keys)?;
+        builder.push_entries(entries)
     }
 
     /// Whether `delta` has a row within the piece at `entry`, or right after it in its list.

@@ -11,7 +11,7 @@ pub use scan::Scan;
 
 use crate::Result;
 use crate::page::{LEAF, Link, Page, PageLink};
-use crate::rows::{Row, Shape, lower_bound};
+use crate::rows::{Row, Shape, Span, lower_bound};
 use crate::segment::Fetch;
 use crate::value_list::Chunk;
 
@@ -55,6 +55,12 @@ impl Root {
             rank += page.links[index].before;
             self = Self::child(&page, index);
         }
+    }
+
+    /// How many pairs are within `span`.
+    pub fn count(self, fetch: &dyn Fetch, span: &Span) -> Result<u64> {
+        let end = span.end.map_or(Ok(self.link.pairs), |end| self.rank(fetch, &end))?;
+        Ok(end.saturating_sub(self.rank(fetch, &span.start)?))
     }
 
     /// The pair that `rank` pairs are less than. The tree has more than `rank` pairs.

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use rand::prelude::*;
 use tercet_btree::{Error, FORMAT_VERSION, Options, Pair, Result, Sizes, Store};
 
-use crate::{TEXT, TREE, files, list, save, singles, tiny};
+use crate::{TEXT, TREE, copy, files, list, save, singles, tiny};
 
 const PAGES: usize = 7;
 const BLOCKS: usize = 10;
@@ -29,6 +29,7 @@ fn sample(dir: &Path, first_key: u64) -> Vec<PathBuf> {
 struct Answers {
     saved: Option<(u64, Vec<u8>)>,
     pairs: Vec<Pair<1, 1>>,
+    last: Vec<Pair<1, 1>>,
     count: u64,
     firsts: Vec<Option<[u64; 1]>>,
     blobs: Vec<Option<Vec<u8>>>,
@@ -38,6 +39,7 @@ fn answers(store: &Store) -> Result<Answers> {
     Ok(Answers {
         saved: store.saved().map(|saved| (saved.applied_index(), saved.state().to_vec())),
         pairs: store.iter(TREE).collect::<Result<_>>()?,
+        last: store.last_pairs(TREE, .., 120)?,
         count: store.count_range(TREE, Pair::new([9], [0])..Pair::new([200], [40]))?,
         firsts: store.first_values(TREE, &[[3], [50], [99], [200]])?,
         blobs: (0..61).map(|id| store.blob(TEXT, id)).collect::<Result<_>>()?,
@@ -127,6 +129,31 @@ fn a_lost_last_segment_does_not_bring_back_an_older_checkpoint() {
 
     assert_corrupt(Store::open(dir.path(), tiny()), &newest);
     assert_eq!(crate::files(dir.path()), files);
+}
+
+#[test]
+fn a_copy_that_lacks_its_last_segment_is_refused_and_left_alone() {
+    let (dir, backup) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    let sizes = Sizes { segment_bytes: 50 << 10, ..Sizes::TINY };
+    let mut store = Store::open(dir.path(), Options { sizes, ..tiny() }).unwrap();
+    save(&mut store, vec![], singles(0..300));
+    copy(files(dir.path()).split_last().unwrap().1, backup.path());
+    let copied = files(backup.path());
+
+    assert_corrupt(Store::open(backup.path(), tiny()), copied.last().unwrap());
+    assert_eq!(files(backup.path()), copied);
+}
+
+#[test]
+fn a_restored_copy_notices_the_loss_of_its_last_segment() {
+    let (dir, restored) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    copy(&sample(dir.path(), 0), restored.path());
+    drop(Store::open(restored.path(), tiny()).unwrap());
+    let newest = files(restored.path()).pop().unwrap();
+
+    fs::remove_file(&newest).unwrap();
+
+    assert_corrupt(Store::open(restored.path(), tiny()), &newest);
 }
 
 #[test]

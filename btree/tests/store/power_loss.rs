@@ -105,10 +105,15 @@ fn prepared(dir: &Path, disk: &FlakyDisk) -> Store {
     store
 }
 
-/// Opens a copy of `content`, checks it against `second`, and returns its checkpoint's index.
-fn recover(content: &BTreeMap<OsString, Vec<u8>>, second: &Store) -> u64 {
+fn folder_of(content: &BTreeMap<OsString, Vec<u8>>) -> tempfile::TempDir {
     let dir = tempfile::tempdir().unwrap();
     content.iter().for_each(|(name, bytes)| fs::write(dir.path().join(name), bytes).unwrap());
+    dir
+}
+
+/// Opens a copy of `content`, checks it against `second`, and returns its checkpoint's index.
+fn recover(content: &BTreeMap<OsString, Vec<u8>>, second: &Store) -> u64 {
+    let dir = folder_of(content);
     let store = Store::open(dir.path(), tiny()).unwrap();
     let saved = store.saved().unwrap();
     saved.verify().unwrap();
@@ -158,6 +163,49 @@ fn a_failed_checkpoint_frees_its_space_and_can_be_retried() {
         assert_eq!((files(dir.path()), pairs(&store)), (files_before, pairs_before));
         recover(&disk.0.lock().unwrap().durable, &store);
         store.checkpoint(3, vec![]).unwrap();
+        assert_eq!(recover(&disk.0.lock().unwrap().durable, &store), 3);
+    }
+}
+
+#[test]
+fn a_crash_in_the_first_checkpoint_recovers_it_whole_or_an_empty_store() {
+    for step in 0.. {
+        let (dir, disk) = (tempfile::tempdir().unwrap(), FlakyDisk::default());
+        let sizes = Sizes { segment_bytes: 50 << 10, ..Sizes::TINY };
+        let options = Options { disk: Arc::new(disk.clone()), sizes, ..tiny() };
+        let mut store = Store::open(dir.path(), options).unwrap();
+        store.apply(TREE, vec![], singles(0..200)).unwrap();
+        disk.fail(step..usize::MAX);
+
+        let acknowledged = store.checkpoint(1, vec![]).is_ok();
+
+        for content in [content(dir.path()), disk.0.lock().unwrap().durable.clone()] {
+            let found = pairs(&Store::open(folder_of(&content).path(), tiny()).unwrap());
+            assert!(found == singles(0..200) || !acknowledged && found.is_empty());
+        }
+        if acknowledged {
+            assert!(step > 10);
+            break;
+        }
+    }
+}
+
+#[test]
+fn files_that_a_failing_disk_kept_go_with_the_next_checkpoint() {
+    for step in 0.. {
+        let (dir, disk) = (tempfile::tempdir().unwrap(), FlakyDisk::default());
+        let mut store = prepared(dir.path(), &disk);
+        disk.fail(step..usize::MAX);
+        drop(store.checkpoint(2, vec![]));
+        if disk.0.lock().unwrap().steps <= step {
+            assert!(step > 10);
+            break;
+        }
+
+        disk.fail(0..0);
+        store.checkpoint(3, vec![]).unwrap();
+
+        assert_eq!(files(dir.path()), store.saved().unwrap().files(), "step {step}");
         assert_eq!(recover(&disk.0.lock().unwrap().durable, &store), 3);
     }
 }

@@ -88,6 +88,24 @@ fn appends_go_to_the_bottom_and_scattered_inserts_do_not_rewrite_it() {
 }
 
 #[test]
+fn a_small_dense_change_does_not_pull_down_a_heap_of_slow_appends() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut store = Store::open(dir.path(), tiny()).unwrap();
+    save(&mut store, vec![], singles(0..16_000));
+    for start in (16_000..16_600).step_by(3) {
+        store.apply(TREE, vec![], singles(start..start + 3)).unwrap();
+        store.checkpoint(start, vec![]).unwrap();
+    }
+    let before = store.activity().pairs_moved_down;
+
+    save(&mut store, vec![], singles(16_600..16_608));
+
+    let moved = store.activity().pairs_moved_down - before;
+    assert!(moved < 300, "{moved}");
+    assert_eq!(pairs(&store), singles(0..16_608));
+}
+
+#[test]
 fn scattered_removes_are_pushed_down_to_their_pairs() {
     let dir = tempfile::tempdir().unwrap();
     let mut store = Store::open(dir.path(), tiny()).unwrap();
@@ -172,6 +190,7 @@ fn a_tree_named_with_other_widths_is_refused() {
         store.clear(WIDER).unwrap_err(),
         store.iter(WIDER).next().unwrap().unwrap_err(),
         store.count(WIDER, [0, 0]).unwrap_err(),
+        store.last_pairs(WIDER, .., 1).unwrap_err(),
         store.first_values(WIDER, &[[0, 0]]).unwrap_err(),
     ];
 
