@@ -2,6 +2,7 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, mpsc};
 use std::thread;
 
@@ -57,7 +58,7 @@ impl Applier {
         folder: Folder,
         open: OpenMachine,
         log: Log,
-        checkpoint_bytes: usize,
+        checkpoint_bytes: Arc<AtomicUsize>,
     ) -> Result<Arc<Self>, Error> {
         folder.prepare()?;
         let (requests, inbox) = mpsc::channel();
@@ -137,7 +138,7 @@ struct Worker {
     folder: Folder,
     open: OpenMachine,
     log: Log,
-    checkpoint_bytes: usize,
+    checkpoint_bytes: Arc<AtomicUsize>,
     /// As of the last applied entry.
     state: RaftState,
     job: Option<Job>,
@@ -170,7 +171,7 @@ impl Worker {
         for request in inbox {
             match request {
                 Request::Apply(entries, done) => {
-                    if machine.buffered_bytes() >= self.checkpoint_bytes {
+                    if self.is_full(&*machine) {
                         // The push-back: the buffer filled again before the last one was saved.
                         self.await_job(&mut *machine)?;
                         self.begin_checkpoint(&mut *machine)?;
@@ -198,11 +199,15 @@ impl Worker {
                 }
                 Request::Stop => break,
             }
-            if machine.buffered_bytes() >= self.checkpoint_bytes || machine.wants_checkpoint() {
+            if self.is_full(&*machine) || machine.wants_checkpoint() {
                 self.begin_checkpoint(&mut *machine)?;
             }
         }
         self.await_job(&mut *machine)
+    }
+
+    fn is_full(&self, machine: &dyn Machine) -> bool {
+        machine.buffered_bytes() >= self.checkpoint_bytes.load(Ordering::Relaxed)
     }
 
     fn open_machine(&mut self) -> Result<Box<dyn Machine>, Error> {

@@ -8,7 +8,7 @@ use std::time::Duration;
 use openraft::SnapshotPolicy;
 use tercet_disk::{Disk, OsDisk};
 
-use crate::{Error, NodeId};
+use crate::{Error, GroupId, NodeId};
 
 /// Settings for one node and all of its groups. `docs/replication.md` explains the defaults.
 #[derive(Debug, Clone)]
@@ -20,6 +20,7 @@ pub struct Config {
     /// The file system under the WAL and under received snapshots.
     pub disk: Arc<dyn Disk>,
     /// A machine that buffers this much is checkpointed. It can hold as much again meanwhile.
+    /// [`Host::set_checkpoint_bytes`](crate::Host::set_checkpoint_bytes) changes it later.
     pub checkpoint_bytes: usize,
     /// The size at which a WAL segment is closed; at most 1 GiB.
     pub segment_bytes: u64,
@@ -39,6 +40,8 @@ pub struct Config {
     pub election_timeout: Range<Duration>,
     /// How long log is kept for a replica that does not answer.
     pub follower_grace: Duration,
+    /// What logs and errors call a group. The default is its number.
+    pub group_name: fn(GroupId) -> String,
 }
 
 impl Config {
@@ -57,6 +60,7 @@ impl Config {
             heartbeat: Duration::from_millis(250),
             election_timeout: Duration::from_millis(450)..Duration::from_millis(900),
             follower_grace: Duration::from_secs(30),
+            group_name: |group| group.to_string(),
         }
     }
 

@@ -85,7 +85,7 @@ pub enum GroupError {
     /// This replica was elected, but a majority no longer answers it.
     #[error("a majority of the replicas does not answer")]
     NoQuorum,
-    /// This replica has failed or was shut down, or the command is too large for any replica.
+    /// This replica has failed, was shut down or was removed, or no replica could take the request.
     #[error("{0}")]
     Stopped(String),
 }

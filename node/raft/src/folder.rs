@@ -20,12 +20,20 @@ pub struct Folder {
 impl Folder {
     /// Creates the folder, or tidies up after a crash.
     pub fn prepare(&self) -> Result<(), Error> {
-        self.discard_incoming()?;
-        let new = self.sibling("new");
-        if new.try_exists().at(&new)? {
-            self.finish_swap()?;
-        }
+        self.tidy()?;
         self.disk.create_dir(&self.dir).at(&self.dir)
+    }
+
+    /// Deletes the folder and its siblings. After a crash the folder is whole or gone.
+    pub fn delete(&self) -> Result<(), Error> {
+        self.tidy()?;
+        if self.dir.try_exists().at(&self.dir)? {
+            self.disk.rename(&self.dir, &self.incoming()).at(&self.dir)?;
+            self.sync_parent()?;
+            self.discard_incoming()?;
+        }
+        let parent = self.parent();
+        if parent.try_exists().at(parent)? { self.sync_parent() } else { Ok(()) }
     }
 
     pub fn incoming(&self) -> PathBuf {
@@ -40,6 +48,12 @@ impl Folder {
     pub fn replace_with(&self, source: &Path) -> Result<(), Error> {
         self.disk.rename(source, &self.sibling("new")).at(source)?;
         self.finish_swap()
+    }
+
+    fn tidy(&self) -> Result<(), Error> {
+        self.discard_incoming()?;
+        let new = self.sibling("new");
+        if new.try_exists().at(&new)? { self.finish_swap() } else { Ok(()) }
     }
 
     fn finish_swap(&self) -> Result<(), Error> {
@@ -58,9 +72,12 @@ impl Folder {
         if path.try_exists().at(path)? { self.disk.remove(path).at(path) } else { Ok(()) }
     }
 
-    fn sync_parent(&self) -> Result<(), Error> {
+    fn parent(&self) -> &Path {
         let parent = self.dir.parent().filter(|parent| !parent.as_os_str().is_empty());
-        let parent = parent.unwrap_or(Path::new("."));
-        self.disk.sync_dir(parent).at(parent)
+        parent.unwrap_or(Path::new("."))
+    }
+
+    fn sync_parent(&self) -> Result<(), Error> {
+        self.disk.sync_dir(self.parent()).at(self.parent())
     }
 }

@@ -5,16 +5,19 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use openraft::ReadPolicy;
+use openraft::async_runtime::WatchReceiver;
 use openraft::errors::{ClientWriteError, ForwardReason, LinearizableReadError, RaftError};
 use tokio::sync::{mpsc, oneshot, watch};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
-use crate::codec::Position;
+use crate::codec::{Ballot, Position};
 use crate::replica::Replica;
 use crate::types::{Command, Raft};
-use crate::{GroupError, MAX_COMMAND_BYTES, NodeId};
+use crate::{GroupError, MAX_COMMAND_BYTES, NodeId, membership};
 
 const LEASE_RETRY_DELAY: Duration = Duration::from_millis(10);
+/// How long one call works on the membership or the leadership.
+const STEERING_LIMIT: Duration = Duration::from_secs(2);
 
 /// What a replica knows of its group.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -25,9 +28,10 @@ pub struct GroupStatus {
     pub is_leader: bool,
     /// The current Raft term.
     pub term: u64,
-    /// The voting members, in ascending order. A recovering replica may not know them yet.
+    /// The voters, in ascending order: during a change, both the old and the new. A recovering
+    /// replica may not know them yet.
     pub voters: Vec<NodeId>,
-    /// This replica lost its disk, and has not yet regained all that it may have acknowledged.
+    /// This replica is new or lost its disk, and still lacks some of what the group held then.
     pub recovering: bool,
     /// Why this replica has stopped for good.
     pub failure: Option<String>,
@@ -83,9 +87,46 @@ impl Group {
         .await
     }
 
-    /// The status, which signals a change only when a field has changed.
+    /// Works for up to 2 s towards exactly these voters and no learners, and returns whether that
+    /// membership is committed. Call it again, on whichever node leads, until it is.
+    ///
+    /// Only the leader can. A new node is a learner until it has caught up, and nothing changes
+    /// while a majority of `voters` does not answer. A leader that is to go hands over to one of
+    /// them, and returns `false`. It is cancel-safe, and the next call may name other voters.
+    pub async fn reconfigure(&self, voters: Vec<NodeId>) -> Result<bool, GroupError> {
+        if voters.is_empty() {
+            return Err(GroupError::Stopped("a group needs at least one voter".to_owned()));
+        }
+        let target = voters.into_iter().collect();
+        let work = async {
+            let reached = membership::reconfigure(&self.replica, self.leading()?, &target).await?;
+            if reached {
+                // A deposed leader may not have heard of a later membership.
+                self.read_barrier().await?;
+            }
+            Ok(reached)
+        };
+        self.steer(work).await
+    }
+
+    /// Passes the lead to `to`, and waits briefly for it to win.
+    ///
+    /// Only the leader can. It does nothing unless `to` is a voter that is alive and nearly caught
+    /// up, so the status tells whether the lead has moved.
+    pub async fn hand_over(&self, to: NodeId) -> Result<(), GroupError> {
+        self.steer(async {
+            membership::hand_over(&self.replica, self.leading()?, &[to].into()).await;
+            Ok(())
+        })
+        .await
+    }
+
+    /// The status, which signals a change only when a field has changed. The channel closes when
+    /// the replica is removed.
     pub fn status(&self) -> watch::Receiver<GroupStatus> {
-        self.replica.status.subscribe()
+        let mut status = self.replica.status.clone();
+        status.mark_unchanged();
+        status
     }
 
     /// The log index of the last applied entry, or zero.
@@ -97,14 +138,52 @@ impl Group {
         self.replica.applier.progress.borrow().applied
     }
 
-    /// A sole member cannot be deposed, and nobody sees a command before it is applied here. So
-    /// once it has replayed its log, up to an entry of its own term, its state is always current.
+    /// A sole member is deposed only by its own vote, and nobody sees a command before it is applied
+    /// here. So once it has applied its membership and an entry of its own term, it is current.
     fn leads_alone(&self) -> bool {
-        let applied = self.applied();
+        let (replica, node) = (&self.replica, self.replica.config.node);
+        let (Some(raft), Some(applied)) = (replica.raft.get(), self.applied()) else {
+            return false;
+        };
+        // The status can lag behind a whole change of membership. The metrics cannot, because each
+        // step of a change waits for them.
+        let alone = {
+            let metrics = raft.metrics();
+            let metrics = metrics.borrow_watched();
+            let membership = &metrics.membership_config;
+            metrics.state.is_leader()
+                && metrics.current_term == applied.term
+                && membership.nodes().map(|(&id, _)| id).eq([node])
+                && *membership.log_id() <= Some(applied.into())
+        };
+        alone
+            && replica.status.borrow().is_leader
+            && replica.log.ballot() == Some(Ballot { term: applied.term, node, elected: true })
+    }
+
+    fn leading(&self) -> Result<&Raft, GroupError> {
+        let raft = running(&self.replica)?;
         let status = self.replica.status.borrow();
-        status.is_leader
-            && status.voters.len() == 1
-            && applied.is_some_and(|applied| applied.term == status.term)
+        if status.is_leader {
+            Ok(raft)
+        } else {
+            Err(GroupError::NotLeader { leader: status.leader })
+        }
+    }
+
+    /// Runs `work` while no other such work runs. It yields the default once the time is up.
+    async fn steer<T: Default>(
+        &self,
+        work: impl Future<Output = Result<T, GroupError>>,
+    ) -> Result<T, GroupError> {
+        let in_turn = timeout(STEERING_LIMIT, async {
+            let _turn = self.replica.steering.lock().await;
+            work.await
+        });
+        match self.replica.stopped.run_until_cancelled(in_turn).await {
+            Some(result) => result.unwrap_or_else(|_| Ok(T::default())),
+            None => Err(reason(&self.replica)),
+        }
     }
 
     async fn write(&self, command: Bytes) -> Result<Bytes, GroupError> {

@@ -1,39 +1,55 @@
 //! A node's WAL, and the groups that run on it.
 
-use std::collections::{HashMap, HashSet};
-use std::path::PathBuf;
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use parking_lot::{Mutex, RwLock};
+use tokio::sync::watch;
+use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
+use tokio_util::task::task_tracker::TaskTrackerToken;
 
+use crate::applier::Applier;
 use crate::error::blocking;
+use crate::folder::Folder;
 use crate::network::Network;
 use crate::replica::Replica;
-use crate::supervisor::supervise;
-use crate::wal::{Memory, Wal};
+use crate::supervisor::{Stop, supervise};
+use crate::wal::{Memory, State, Wal};
 use crate::wire::MAX_MESSAGE_BYTES;
-use crate::{Config, Error, Group, GroupId, NodeId, OpenMachine, Peers, RaftServer, RaftService};
+use crate::{
+    Config, Error, Group, GroupId, GroupStatus, NodeId, OpenMachine, Peers, RaftServer, RaftService,
+};
 
 pub type Replicas = Arc<RwLock<HashMap<GroupId, Arc<Replica>>>>;
 
 /// Why this node has no record of a group. It is ignored when the WAL has one.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Origin {
-    /// The group is new. Any majority of its founders is enough to start it.
+    /// The group is new. Any majority of its founders is enough to start it, and the rest may start
+    /// late. Only for a node that has never run this group.
     Founder {
         /// The same nodes on every founder. The first normally becomes the first leader.
         members: Vec<NodeId>,
     },
-    /// This node is a member, and has lost its disk. The others refill it.
+    /// This node is being added, or is a member that has lost its disk. The others fill it.
     Amnesiac {
-        /// The group's voters, this node included.
+        /// The nodes to ask first for the real membership, and this node. Some may be gone.
         members: Vec<NodeId>,
     },
 }
 
-/// A node's WAL and its Raft groups. The groups run until [`Host::shutdown`].
+impl Origin {
+    pub(crate) fn members(&self) -> &[NodeId] {
+        let (Self::Founder { members } | Self::Amnesiac { members }) = self;
+        members
+    }
+}
+
+/// A node's WAL and its Raft groups. A group runs until it is removed or the host shuts down.
 #[derive(Clone)]
 pub struct Host(Arc<Inner>);
 
@@ -42,10 +58,20 @@ struct Inner {
     peers: Arc<dyn Peers>,
     wal: Arc<Wal>,
     replicas: Replicas,
-    /// The groups that are starting or have started.
-    claimed: Mutex<HashSet<GroupId>>,
+    slots: Mutex<HashMap<GroupId, Slot>>,
+    checkpoint_bytes: Arc<AtomicUsize>,
     supervisors: TaskTracker,
     shutdown: CancellationToken,
+}
+
+/// Locked while its group starts or is removed.
+type Slot = Arc<tokio::sync::Mutex<Option<Started>>>;
+
+struct Started {
+    supervisor: JoinHandle<()>,
+    removed: CancellationToken,
+    /// Keeps the status channel open after a failure or a shutdown. Only a removal closes it.
+    _status: watch::Sender<GroupStatus>,
 }
 
 impl Host {
@@ -55,11 +81,12 @@ impl Host {
         let settings = config.clone();
         let wal = blocking(move || Wal::open(&settings)).await?;
         Ok(Self(Arc::new(Inner {
+            checkpoint_bytes: Arc::new(config.checkpoint_bytes.into()),
             config,
             peers,
             wal,
             replicas: Replicas::default(),
-            claimed: Mutex::default(),
+            slots: Mutex::default(),
             supervisors: TaskTracker::new(),
             shutdown: CancellationToken::new(),
         })))
@@ -83,27 +110,54 @@ impl Host {
         origin: Origin,
     ) -> Result<Group, Error> {
         let host = &self.0;
-        // Taken first, so that a shutdown waits for this start.
-        let _starting = host.supervisors.token();
-        if host.shutdown.is_cancelled() {
-            return Err(Error::Stopped("the node is shutting down".to_owned()));
+        let _starting = self.delay_shutdown()?;
+        let mut slot = self.slot(group).lock_owned().await;
+        if slot.is_some() {
+            let name = (host.config.group_name)(group);
+            return Err(Error::Invalid(format!("group {name} is already started")));
         }
-        if !host.claimed.lock().insert(group) {
-            return Err(Error::Invalid(format!("group {group} is already started")));
-        }
-        let opened = self.open_replica(group, (dir, open), origin).await;
-        let replica = opened.inspect_err(|_| _ = host.claimed.lock().remove(&group))?;
+        let publisher = watch::Sender::default();
+        let replica = self.open_replica(group, (dir, open), origin, &publisher).await?;
         host.replicas.write().insert(group, replica.clone());
+        let removed = CancellationToken::new();
+        let stop = Stop { shutdown: host.shutdown.clone(), removed: removed.clone() };
+        let supervisor =
+            host.supervisors.spawn(supervise(replica.clone(), publisher.clone(), stop));
+        *slot = Some(Started { supervisor, removed, _status: publisher });
+        drop(slot);
 
-        let mut status = replica.status.subscribe();
-        host.supervisors.spawn(supervise(replica.clone(), host.shutdown.clone()));
-        let ready = status.wait_for(|now| now.is_leader || now.recovering || now.voters.len() > 1);
+        let mut status = replica.status.clone();
+        let ready = status.wait_for(|now| {
+            now.is_leader || now.recovering || now.voters.iter().any(|&id| id != host.config.node)
+        });
         let started = replica.stopped.run_until_cancelled(ready).await.is_some();
         match replica.status.borrow().failure.clone() {
             Some(failure) if !started => return Err(Error::Stopped(failure)),
             _ => {}
         }
         Ok(Group::new(replica))
+    }
+
+    /// Every group that runs here or has a record in the WAL, in ascending order.
+    pub fn groups(&self) -> Vec<GroupId> {
+        self.0.wal.groups()
+    }
+
+    /// Stops a group if it runs, deletes its folder `dir`, and forgets it in the WAL.
+    ///
+    /// Its status channel closes, and its callers get errors. After a crash or an error the group is
+    /// gone or still among [`Host::groups`]. Then it can be removed again, or started: it is whole,
+    /// or it recovers like an [`Origin::Amnesiac`]. A cancelled call runs on to its end.
+    pub async fn remove(&self, group: GroupId, dir: &Path) -> Result<(), Error> {
+        let _removing = self.delay_shutdown()?;
+        let folder = Folder { disk: self.0.config.disk.clone(), dir: dir.to_owned() };
+        let removal = self.0.supervisors.spawn(self.clone().erase(group, folder));
+        removal.await.map_err(|error| Error::Stopped(error.to_string()))?
+    }
+
+    /// Replaces [`Config::checkpoint_bytes`] for all groups, from their next command on.
+    pub fn set_checkpoint_bytes(&self, bytes: usize) {
+        self.0.checkpoint_bytes.store(bytes, Ordering::Relaxed);
     }
 
     /// Hands off leaderships, checkpoints and stops every group, and seals the WAL.
@@ -119,25 +173,71 @@ impl Host {
         }
     }
 
+    /// A shutdown waits until the token is dropped.
+    fn delay_shutdown(&self) -> Result<TaskTrackerToken, Error> {
+        let token = self.0.supervisors.token();
+        if self.0.shutdown.is_cancelled() {
+            return Err(Error::Stopped("the node is shutting down".to_owned()));
+        }
+        Ok(token)
+    }
+
+    fn slot(&self, group: GroupId) -> Slot {
+        self.0.slots.lock().entry(group).or_default().clone()
+    }
+
     async fn open_replica(
         &self,
         group: GroupId,
-        machine: (PathBuf, OpenMachine),
+        (dir, open): (PathBuf, OpenMachine),
         origin: Origin,
+        status: &watch::Sender<GroupStatus>,
     ) -> Result<Arc<Replica>, Error> {
-        let Inner { config, peers, wal, .. } = &*self.0;
-        let (peers, disk) = (peers.clone(), config.disk.clone());
-        let network = Network { group, peers, disk, retention: Arc::default() };
+        let Inner { config, peers, wal, checkpoint_bytes, .. } = &*self.0;
+        let folder = Folder { disk: config.disk.clone(), dir };
+        let (log, limit) = (wal.log(group), checkpoint_bytes.clone());
+        let applier = blocking(move || Applier::open(folder, open, log, limit)).await?;
+        let network = Network {
+            group,
+            name: (config.group_name)(group).into(),
+            peers: peers.clone(),
+            disk: config.disk.clone(),
+            retention: Arc::default(),
+        };
+        let (config, log) = (config.clone(), wal.log(group));
         let replica =
-            Replica::open(config.clone(), wal.log(group), network, machine, origin).await?;
+            Replica::open(config, log, network, applier, status.subscribe(), origin).await?;
         if let Memory::Lost(members) = replica.log.state().memory {
-            replica
-                .status
-                .send_modify(|status| (status.voters, status.recovering) = (members, true));
+            status.send_modify(|status| (status.voters, status.recovering) = (members, true));
         } else if let Err(error) = replica.start_raft().await {
             replica.applier.stop().await;
             return Err(error);
         }
         Ok(Arc::new(replica))
+    }
+
+    async fn erase(self, group: GroupId, folder: Folder) -> Result<(), Error> {
+        let mut slot = self.slot(group).lock_owned().await;
+        if let Some(started) = slot.take() {
+            started.removed.cancel();
+            let ended = started.supervisor.await;
+            self.0.replicas.write().remove(&group);
+            ended.map_err(|error| Error::Stopped(error.to_string()))?;
+        }
+        let log = self.0.wal.log(group);
+        if !log.exists() {
+            return blocking(move || folder.delete()).await;
+        }
+        // A log without its checkpoint would be damage, and a folder without a record would never
+        // be found again. An amnesiac's record is right both with the folder and without it.
+        log.update(|state| {
+            *state = State { memory: Memory::Lost(Vec::new()), ..State::default() }
+        })?;
+        log.flush().await?;
+        blocking(move || folder.delete()).await?;
+        log.forget()?;
+        log.flush().await?;
+        tracing::info!(group = %(self.0.config.group_name)(group), "removed the replica");
+        Ok(())
     }
 }

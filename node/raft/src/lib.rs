@@ -12,6 +12,8 @@
 //! - A torn WAL tail is trimmed. Any other damage is an [`Error`] that names the file.
 //! - A replica whose disk or machine fails stops, and says why in its [`GroupStatus`].
 //! - A member that lost its disk ([`Origin::Amnesiac`]) breaks no promise that it made before.
+//! - Voters change while the group serves ([`Group::reconfigure`]), and a change can be interrupted
+//!   or redirected at any step.
 //!
 //! # Modules
 //!
@@ -19,6 +21,7 @@
 //! |---|---|
 //! | Interface | `host`, `group`, `machine`, `config`, `error` |
 //! | One replica | `replica` starts it, `supervisor` keeps it, `survey` fences it after a lost disk |
+//! | Membership | `membership` changes the voters, and moves the lead |
 //! | Log | `wal` is the shared log, and `log_store` is openraft's view of one group in it |
 //! | State | `applier` drives the machine, `state_machine` is openraft's view of it, `folder` swaps its files |
 //! | Network | `network` calls, `service` answers, `snapshot` streams files, `wire` checks messages |
@@ -35,6 +38,7 @@ mod group;
 mod host;
 mod log_store;
 mod machine;
+mod membership;
 mod network;
 mod replica;
 mod service;

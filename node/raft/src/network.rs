@@ -63,6 +63,8 @@ pub struct Retention {
 #[derive(Clone)]
 pub struct Network {
     pub group: GroupId,
+    /// What logs and errors call the group.
+    pub name: Arc<str>,
     pub peers: Arc<dyn Peers>,
     pub disk: Arc<dyn Disk>,
     pub retention: Arc<Retention>,

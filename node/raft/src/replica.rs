@@ -1,6 +1,5 @@
 //! One group on one node: its parts, and how it starts.
 
-use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
 use tokio::sync::{Mutex, watch};
@@ -8,14 +7,12 @@ use tokio_util::sync::CancellationToken;
 
 use crate::applier::Applier;
 use crate::codec::Position;
-use crate::error::blocking;
-use crate::folder::Folder;
 use crate::log_store::LogStore;
 use crate::network::Network;
 use crate::state_machine::StateMachine;
 use crate::types::{Raft, founding_entry};
 use crate::wal::{Log, Memory};
-use crate::{Config, Error, GroupStatus, NodeId, OpenMachine, Origin};
+use crate::{Config, Error, GroupStatus, NodeId, Origin};
 
 pub struct Replica {
     pub config: Config,
@@ -24,40 +21,47 @@ pub struct Replica {
     pub network: Network,
     /// Unset while a replica that lost its disk surveys the others.
     pub raft: OnceLock<Raft>,
-    pub status: watch::Sender<GroupStatus>,
+    pub status: watch::Receiver<GroupStatus>,
+    /// The last leader or candidate that called while Raft was not running.
+    pub caller: parking_lot::Mutex<Option<NodeId>>,
+    /// Held while this replica changes the membership or hands over the lead.
+    pub steering: Mutex<()>,
     /// Held while a snapshot arrives.
     pub receiving: Mutex<()>,
-    /// Cancelled once the replica serves no more, after a failure or a shutdown.
+    /// Cancelled once the replica serves no more, after a failure, a shutdown or its removal.
     pub stopped: CancellationToken,
     /// The member that should lead first, if the group was founded in this run.
     pub first_leader: Option<NodeId>,
 }
 
 impl Replica {
-    /// Opens the machine, checks it against the log, and records the origin of a new replica.
+    /// Checks the machine against the log, and records the origin of a new replica.
     pub async fn open(
         config: Config,
         log: Log,
         network: Network,
-        (dir, open): (PathBuf, OpenMachine),
+        applier: Arc<Applier>,
+        status: watch::Receiver<GroupStatus>,
         origin: Origin,
     ) -> Result<Self, Error> {
-        let folder = Folder { disk: config.disk.clone(), dir };
-        let (own_log, limit) = (log.clone(), config.checkpoint_bytes);
-        let applier = blocking(move || Applier::open(folder, open, own_log, limit)).await?;
         let mut replica = Self {
             config,
             log,
             applier,
             network,
             raft: OnceLock::new(),
-            status: watch::Sender::new(GroupStatus::default()),
+            status,
+            caller: parking_lot::Mutex::new(None),
+            steering: Mutex::new(()),
             receiving: Mutex::new(()),
             stopped: CancellationToken::new(),
             first_leader: None,
         };
-        let checked =
-            if replica.log.exists() { replica.verify() } else { replica.record(origin).await };
+        let checked = if replica.log.exists() {
+            replica.resume(&origin)
+        } else {
+            replica.record(origin).await
+        };
         if let Err(error) = checked {
             replica.applier.stop().await;
             return Err(error);
@@ -91,6 +95,14 @@ impl Replica {
         Ok(self.raft.get_or_init(|| raft).clone())
     }
 
+    /// A replica that has yet to survey also asks the members that the caller knows of now.
+    fn resume(&self, origin: &Origin) -> Result<(), Error> {
+        self.verify()?;
+        let Memory::Lost(known) = self.log.state().memory else { return Ok(()) };
+        let members = distinct([&known, origin.members()].concat());
+        self.log.update(|state| state.memory = Memory::Lost(members))
+    }
+
     /// The checkpoint and the log must leave no gap between them.
     fn verify(&self) -> Result<(), Error> {
         let (purged, entries) = (self.log.state().purged, self.log.range());
@@ -102,7 +114,7 @@ impl Replica {
             return Err(Error::damaged(&self.applier.folder.dir, problem));
         }
         if !entries.is_empty() && entries.start != purged.map_or(0, |purged| purged.index + 1) {
-            let (group, first) = (self.network.group, entries.start);
+            let (group, first) = (&self.network.name, entries.start);
             let problem = format!("group {group} lacks entries before {first}");
             return Err(Error::damaged(self.log.dir(), problem));
         }
@@ -111,11 +123,8 @@ impl Replica {
 
     /// Writes one record, so that a crash leaves either no origin or the whole of it.
     async fn record(&mut self, origin: Origin) -> Result<(), Error> {
-        let (group, node) = (self.network.group, self.config.node);
-        let (Origin::Founder { members } | Origin::Amnesiac { members }) = &origin;
-        let mut distinct = members.clone();
-        distinct.sort_unstable();
-        distinct.dedup();
+        let (group, node) = (&self.network.name, self.config.node);
+        let distinct = distinct(origin.members().to_vec());
         if !distinct.contains(&node) {
             return Err(Error::Invalid(format!("node {node} is not a member of group {group}")));
         }
@@ -141,4 +150,10 @@ impl Replica {
         }
         self.log.flush().await
     }
+}
+
+fn distinct(mut nodes: Vec<NodeId>) -> Vec<NodeId> {
+    nodes.sort_unstable();
+    nodes.dedup();
+    nodes
 }

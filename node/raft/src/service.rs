@@ -15,7 +15,7 @@ use crate::proto::snapshot_part::{Begin, Part};
 use crate::replica::Replica;
 use crate::types::{Raft, Vote};
 use crate::wal::Memory;
-use crate::{GroupId, proto, snapshot, wire};
+use crate::{GroupId, proto, snapshot, survey, wire};
 
 /// Answers other nodes for all of a host's groups. [`Host::service`](crate::Host::service) makes it.
 pub struct RaftService(pub(crate) Replicas);
@@ -30,7 +30,23 @@ impl RaftService {
         replica
             .filter(|replica| !replica.stopped.is_cancelled())
             .and_then(|replica| replica.raft.get().cloned().map(|raft| (replica, raft)))
-            .ok_or_else(|| Status::unavailable(format!("group {group} does not run on this node")))
+            .ok_or_else(|| Status::unavailable("the group does not run on this node"))
+    }
+
+    /// Finds a replica that can speak for its past.
+    fn find_recovered(&self, group: GroupId) -> Result<(Arc<Replica>, Raft), Status> {
+        let (replica, raft) = self.find(group)?;
+        if replica.is_recovering() {
+            return Err(Status::failed_precondition("this replica is recovering"));
+        }
+        Ok((replica, raft))
+    }
+
+    /// Tells a replica that surveys whom else to ask. All the members that it knows may be gone.
+    fn note_caller(&self, group: GroupId, caller: Option<proto::Ballot>) {
+        if let Some(replica) = self.0.read().get(&group).filter(|it| it.raft.get().is_none()) {
+            *replica.caller.lock() = caller.map(|ballot| ballot.node);
+        }
     }
 }
 
@@ -46,14 +62,14 @@ impl proto::raft_server::Raft for RaftService {
         let first = requests.message().await?.ok_or_else(|| wire::malformed("no request"))?;
         let group = first.group;
         let (replica, raft) = self.find(group)?;
-        let node = replica.config.node;
+        let (node, name) = (replica.config.node, replica.network.name.clone());
         let first = wire::decode_append(first, node)?;
         let rest = requests.into_stream().map(move |request| {
             let decoded = match request.ok()? {
                 request if request.group == group => wire::decode_append(request, node),
                 _ => Err(wire::malformed("the stream changes its group")),
             };
-            decoded.inspect_err(|status| tracing::warn!(group, "{}", status.message())).ok()
+            decoded.inspect_err(|status| tracing::warn!(group = %name, "{}", status.message())).ok()
         });
         let rest = rest.take_while(|request| ready(request.is_some())).filter_map(ready);
         // An idle stream would otherwise hold up the server's graceful shutdown.
@@ -70,6 +86,7 @@ impl proto::raft_server::Raft for RaftService {
         let append = append.filter(|append| append.entries.is_empty());
         let append =
             append.ok_or_else(|| wire::malformed("a heartbeat must be an empty append"))?;
+        self.note_caller(append.group, append.leader);
         let (replica, raft) = self.find(append.group)?;
         let append = wire::decode_append(append, replica.config.node)?;
         let (leader, previous) = (append.vote, append.prev_log_id);
@@ -98,6 +115,7 @@ impl proto::raft_server::Raft for RaftService {
         request: Request<proto::VoteRequest>,
     ) -> Result<Response<proto::VoteReply>, Status> {
         let request = request.into_inner();
+        self.note_caller(request.group, request.candidate);
         let (replica, raft) = self.find(request.group)?;
         let vote = wire::decode_vote(request, replica.config.node)?;
         let state = replica.log.state();
@@ -148,15 +166,21 @@ impl proto::raft_server::Raft for RaftService {
         &self,
         request: Request<proto::SurveyRequest>,
     ) -> Result<Response<proto::SurveyReply>, Status> {
-        let (replica, _) = self.find(request.into_inner().group)?;
-        if replica.is_recovering() {
-            return Err(Status::failed_precondition("this replica lost its disk too"));
-        }
-        let last = replica.log.last().map(wire::position);
-        let ballot = replica.log.ballot().map(wire::ballot);
-        // A fence that a power cut here could leave beyond every log might never be reached.
-        replica.log.flush().await.map_err(stopped)?;
-        Ok(Response::new(proto::SurveyReply { ballot, last }))
+        let proto::SurveyRequest { group, node } = request.into_inner();
+        let (replica, raft) = self.find_recovered(group)?;
+        Ok(Response::new(survey::reply(&replica, &raft, node).await.map_err(stopped)?))
+    }
+
+    async fn probe(
+        &self,
+        request: Request<proto::ProbeRequest>,
+    ) -> Result<Response<proto::ProbeReply>, Status> {
+        let (replica, _) = self.find_recovered(request.into_inner().group)?;
+        let applied = replica.applier.progress.borrow().applied.map(wire::position);
+        Ok(Response::new(proto::ProbeReply {
+            last: replica.log.last().map(wire::position),
+            applied,
+        }))
     }
 }
 

@@ -73,7 +73,7 @@ pub async fn send(
     tokio::select! {
         reply = client.install_snapshot(ReceiverStream::new(body)) => {
             let vote = wire::vote(reply?.into_inner().ballot)?;
-            tracing::info!(group = network.group, node, "sent a snapshot");
+            tracing::info!(group = %network.name, node, "sent a snapshot");
             Ok(vote)
         }
         failure = feed => failure,

@@ -7,12 +7,13 @@ use std::time::Duration;
 
 use openraft::async_runtime::WatchReceiver;
 use openraft::errors::Fatal;
-use openraft::{Instant as _, LogIdOptionExt, RaftMetrics};
+use openraft::{Instant as _, LogIdOptionExt};
+use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use crate::replica::Replica;
-use crate::types::{Raft, Types};
+use crate::types::{Metrics, Raft, Types};
 use crate::wal::Memory;
 use crate::{Error, GroupStatus, NodeId, survey};
 
@@ -26,35 +27,40 @@ const CHECKPOINT_ENTRIES: u64 = 200_000;
 const RETAINED_ENTRIES: u64 = 1_000_000;
 const HAND_OFF_LIMIT: Duration = Duration::from_millis(500);
 
-type Metrics = RaftMetrics<Types>;
+/// The two ways in which a healthy replica is told to stop.
+pub struct Stop {
+    pub shutdown: CancellationToken,
+    pub removed: CancellationToken,
+}
 
 fn halted(fatal: Fatal<Types>) -> Error {
     Error::Stopped(fatal.to_string())
 }
 
-/// Runs the replica until it fails or `shutdown` is cancelled.
-pub async fn supervise(replica: Arc<Replica>, shutdown: CancellationToken) {
-    let group = replica.network.group;
-    let failure = match shutdown.run_until_cancelled(run(&replica)).await {
+/// Runs the replica until it fails or is told to stop.
+pub async fn supervise(replica: Arc<Replica>, status: watch::Sender<GroupStatus>, stop: Stop) {
+    let group = &replica.network.name;
+    let running = stop.removed.run_until_cancelled(run(&replica, &status));
+    let failure = match stop.shutdown.run_until_cancelled(running).await.flatten() {
         // The machine's and the WAL's own words are clearer than openraft's report of them.
         Some(Err(error)) => Some(local_failure(&replica).unwrap_or_else(|| error.to_string())),
         Some(Ok(())) | None => None,
     };
     if let Some(failure) = &failure {
-        tracing::error!(group, "the replica has stopped: {failure}");
+        tracing::error!(%group, "the replica has stopped: {failure}");
     } else if let Some(raft) = replica.raft.get() {
         let _ = timeout(HAND_OFF_LIMIT, hand_off(&replica, raft)).await;
     }
-    let healthy = failure.is_none();
-    replica.status.send_modify(|status| {
+    let worth_saving = failure.is_none() && !stop.removed.is_cancelled();
+    status.send_modify(|status| {
         (status.leader, status.is_leader, status.failure) = (None, false, failure);
     });
     replica.stopped.cancel();
     if let Some(raft) = replica.raft.get() {
         let _ = raft.shutdown().await;
     }
-    if healthy && let Err(error) = save(&replica).await {
-        tracing::warn!(group, "no checkpoint at shutdown, so the next start replays: {error}");
+    if worth_saving && let Err(error) = save(&replica).await {
+        tracing::warn!(%group, "no checkpoint at shutdown, so the next start replays: {error}");
     }
     replica.applier.stop().await;
     drop(replica.receiving.lock().await);
@@ -64,21 +70,25 @@ fn local_failure(replica: &Replica) -> Option<String> {
     replica.log.stopped().or_else(|| replica.applier.progress.borrow().failure.clone())
 }
 
-async fn run(replica: &Replica) -> Result<(), Error> {
+async fn run(replica: &Replica, status: &watch::Sender<GroupStatus>) -> Result<(), Error> {
     let raft = match replica.raft.get() {
         Some(raft) => raft.clone(),
         None => {
             if let Memory::Lost(members) = replica.log.state().memory {
-                survey::set_fence(replica, &members).await?;
+                survey::set_fence(replica, members).await?;
             }
             replica.start_raft().await?
         }
     };
     let now = Instant::now();
     let mut supervisor =
-        Supervisor { replica, raft: &raft, started: now, term: (0, now), busy: (0, now) };
+        Supervisor { replica, status, raft: &raft, started: now, term: (0, now), busy: (0, now) };
     let mut changes = raft.server_metrics();
-    if raft.voter_ids().eq([replica.config.node]) {
+    // Asked of Raft itself, because its metrics are blank until it has run once.
+    let membership = raft.with_raft_state(|state| state.membership_state.effective().clone());
+    let alone = membership.await.map_err(halted)?.voter_ids().eq([replica.config.node]);
+    // A replica that is being filled passes through old memberships, and may be alone in one.
+    if alone && !replica.is_recovering() {
         raft.trigger().elect(false).await.map_err(halted)?;
     }
     loop {
@@ -100,6 +110,7 @@ async fn run(replica: &Replica) -> Result<(), Error> {
 
 struct Supervisor<'a> {
     replica: &'a Replica,
+    status: &'a watch::Sender<GroupStatus>,
     raft: &'a Raft,
     started: Instant,
     /// The current term, and when it was first seen.
@@ -129,13 +140,13 @@ impl Supervisor<'_> {
         let is_leader = metrics.state.is_leader() && in_touch;
         let leader = metrics.current_leader.filter(|&leader| leader != node || is_leader);
         let recovering = replica.is_recovering();
-        replica.status.send_if_modified(|status| {
+        self.status.send_if_modified(|status| {
             let term = metrics.current_term;
             // A replica that lost its disk has no membership until the leader refills it.
             let voters = if voters.is_empty() { status.voters.clone() } else { voters };
             let new = GroupStatus { leader, is_leader, term, voters, recovering, failure: None };
             if is_leader && !status.is_leader {
-                tracing::info!(group = replica.network.group, term, "leading");
+                tracing::info!(group = %replica.network.name, term, "leading");
             }
             std::mem::replace(status, new) != *status
         });

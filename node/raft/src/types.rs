@@ -23,6 +23,7 @@ openraft::declare_raft_types!(
 );
 
 pub type Raft = openraft::Raft<Types, StateMachine>;
+pub type Metrics = openraft::RaftMetrics<Types>;
 pub type LogId = openraft::LogId<CommittedLeaderId<u64>>;
 pub type Vote = openraft::Vote<LeaderId<u64, NodeId>>;
 pub type Entry = EntryOf<Types>;

@@ -31,7 +31,8 @@ impl StoreBuilder<Types, LogStore, StateMachine, TempDir> for Stores {
         let log = Wal::open(&config).unwrap().log(1);
         let folder = Folder { disk: disk.clone(), dir: root.path().join("machine") };
         let open = toy::opener(disk, Arc::default());
-        let applier = Applier::open(folder, open, log.clone(), config.checkpoint_bytes).unwrap();
+        let limit = Arc::new(config.checkpoint_bytes.into());
+        let applier = Applier::open(folder, open, log.clone(), limit).unwrap();
         Ok((root, LogStore(log), StateMachine::new(applier)))
     }
 }

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::record::{Entry, EntryKind, Record, State};
+use super::record::{Entry, EntryKind, Memory, Record, State};
 use super::segment::Location;
 use crate::GroupId;
 use crate::codec::Position;
@@ -63,11 +63,12 @@ impl Index {
         record: &Record,
         location: Option<Location>,
     ) -> Result<(), OutOfOrder> {
-        let group = self.groups.entry(group).or_default();
+        let index = self.groups.entry(group).or_default();
         match record {
-            Record::Entry(entry) => return group.push(entry, location),
-            Record::Truncate(from) => group.truncate(*from),
-            Record::State(state) => group.set_state(state),
+            Record::Entry(entry) => return index.push(entry, location),
+            Record::Truncate(from) => index.truncate(*from),
+            Record::State(state) => index.set_state(state),
+            Record::Forget => drop(self.groups.remove(&group)),
         }
         Ok(())
     }
@@ -178,6 +179,9 @@ impl GroupIndex {
     }
 
     fn set_state(&mut self, state: &State) {
+        if matches!(state.memory, Memory::Lost(_)) {
+            *self = Self::default();
+        }
         self.state = state.clone();
         while state.purged.is_some_and(|purged| self.first <= purged.index)
             && let Some(slot) = self.slots.pop_front()

@@ -117,6 +117,11 @@ impl Wal {
         Log { wal: self.clone(), group }
     }
 
+    /// The groups that have a record, in ascending order.
+    pub fn groups(&self) -> Vec<GroupId> {
+        self.shared.inner.lock().index.groups.keys().copied().collect()
+    }
+
     /// Writes what is queued, seals the WAL and refuses all later changes. It blocks.
     pub fn close(&self) -> Result<(), Error> {
         self.shared.inner.lock().stopped.get_or_insert_with(|| "the WAL is closed".to_owned());
@@ -218,6 +223,11 @@ impl Log {
         inner.push(self.group, Record::State(state))?;
         self.wal.shared.wake.notify_one();
         Ok(())
+    }
+
+    /// Removes the group, with its state and its entries.
+    pub fn forget(&self) -> Result<(), Error> {
+        self.wal.shared.inner.lock().push(self.group, Record::Forget)
     }
 
     /// Calls `waiter` once every change so far is durable, or never will be.

@@ -8,6 +8,7 @@ use crate::{GroupId, NodeId};
 const ENTRY: u8 = 1;
 const TRUNCATE: u8 = 2;
 const STATE: u8 = 3;
+const FORGET: u8 = 4;
 
 /// One change to one group's log.
 #[derive(Debug, Clone, PartialEq)]
@@ -17,6 +18,8 @@ pub enum Record {
     Truncate(u64),
     /// Replaces the group's state.
     State(State),
+    /// Removes the group, with its state and its entries.
+    Forget,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -53,7 +56,7 @@ pub struct State {
 pub enum Memory {
     #[default]
     Intact,
-    /// It lost its disk, and has yet to survey these members.
+    /// It lost its disk or is being removed, holds no entries, and has yet to survey these members.
     Lost(Vec<NodeId>),
     /// It lost its disk, and may have acknowledged entries up to here.
     Fenced(Position),
@@ -78,6 +81,7 @@ impl Record {
                 out.put_u8(STATE);
                 state.encode(out);
             }
+            Self::Forget => out.put_u8(FORGET),
         }
         &[]
     }
@@ -94,6 +98,7 @@ impl Record {
             }
             TRUNCATE => Self::Truncate(reader.u64()?),
             STATE => Self::State(State::decode(&mut reader)?),
+            FORGET => Self::Forget,
             _ => return None,
         };
         reader.finish((group, record))

@@ -57,7 +57,8 @@ impl Writer {
             let has_entries = batch.records.iter().any(|(_, r)| matches!(r, Record::Entry(_)));
             let needed = oldest.or(has_entries.then_some(self.number()));
             let live_bytes = live_bytes + batch.bytes as u64;
-            let sets_state = batch.records.iter().any(|(_, r)| matches!(r, Record::State(_)));
+            let sets_state =
+                batch.records.iter().any(|(_, r)| matches!(r, Record::State(_) | Record::Forget));
 
             self.commit(batch)?;
             // A mostly dead tail is closed early, so that a quiet node gives its disk back.
@@ -83,6 +84,7 @@ impl Writer {
             match record {
                 Record::Entry(entry) => written.push((group, entry.position, location)),
                 Record::State(state) => drop(self.states.insert(group, state)),
+                Record::Forget => drop(self.states.remove(&group)),
                 Record::Truncate(_) => {}
             }
         }
@@ -93,7 +95,9 @@ impl Writer {
             let mut inner = self.shared.inner.lock();
             inner.segments.insert(self.number(), self.listed());
             for (group, position, location) in written {
-                inner.index.groups.entry(group).or_default().written(position, location);
+                if let Some(group) = inner.index.groups.get_mut(&group) {
+                    group.written(position, location);
+                }
             }
             inner.index.evict(self.config.cache_bytes);
         }
