@@ -134,6 +134,12 @@ impl Group {
         self.applied().map_or(0, |applied| applied.index)
     }
 
+    /// Lets tests stage the states that an interrupted change leaves.
+    #[cfg(test)]
+    pub(crate) fn raft(&self) -> Option<&Raft> {
+        self.replica.raft.get()
+    }
+
     fn applied(&self) -> Option<Position> {
         self.replica.applier.progress.borrow().applied
     }

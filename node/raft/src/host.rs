@@ -203,6 +203,7 @@ impl Host {
             peers: peers.clone(),
             disk: config.disk.clone(),
             retention: Arc::default(),
+            disk_failure: Arc::default(),
         };
         let (config, log) = (config.clone(), wal.log(group));
         let replica =

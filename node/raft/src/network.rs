@@ -1,8 +1,8 @@
 //! The calling side of replication.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use futures::future::BoxFuture;
@@ -26,7 +26,7 @@ use tonic::{Response, Status, Streaming};
 use crate::proto::raft_client::RaftClient;
 use crate::state_machine::{Snapshot, SnapshotFiles};
 use crate::types::{Types, Vote};
-use crate::{GroupId, NodeId, proto, snapshot, wire};
+use crate::{Error, GroupId, NodeId, proto, snapshot, wire};
 
 /// How long a peer may be silent before a call is given up.
 pub const PATIENCE: Duration = Duration::from_secs(5);
@@ -68,9 +68,16 @@ pub struct Network {
     pub peers: Arc<dyn Peers>,
     pub disk: Arc<dyn Disk>,
     pub retention: Arc<Retention>,
+    /// Why this node could not read or write a snapshot's files. It stops the replica.
+    pub disk_failure: Arc<OnceLock<String>>,
 }
 
 impl Network {
+    /// Records a failure of the local disk. openraft would take it for the peer's, and try for ever.
+    pub fn fail(&self, error: &Error) -> Status {
+        Status::internal(self.disk_failure.get_or_init(|| error.to_string()))
+    }
+
     pub fn client(&self, node: NodeId) -> Result<RaftClient<Link>, Status> {
         let unknown = || Status::unavailable(format!("the address of node {node} is unknown"));
         self.peers.link(node).map(RaftClient::new).ok_or_else(unknown)

@@ -197,7 +197,7 @@ async fn install(
     }
     let folder = replica.applier.folder.clone();
     let parts = Box::pin(parts.take_until(replica.stopped.cancelled()));
-    let received = snapshot::receive(&folder, leader, begin, parts).await;
+    let received = snapshot::receive(&replica.network, &folder, leader, begin, parts).await;
     let result = match received {
         // If Raft stops now, the applier may still be moving the folder. The next start tidies up.
         Ok(snapshot) => {

@@ -27,10 +27,6 @@ const CHUNK_PATIENCE: Duration = Duration::from_secs(30);
 /// How long the receiver may take to finish its own checkpoint and open the new machine.
 const INSTALL_PATIENCE: Duration = Duration::from_secs(120);
 
-fn internal(error: Error) -> Status {
-    Status::internal(error.to_string())
-}
-
 /// Sends a snapshot to `node`, and returns its vote once it has installed or refused it.
 pub async fn send(
     network: &Network,
@@ -39,6 +35,7 @@ pub async fn send(
     snapshot: Snapshot,
 ) -> Result<Vote, Status> {
     let mut client = network.client(node)?;
+    let internal = |error| network.fail(&error);
     let (parts, body) = mpsc::channel(2);
     let feed = async {
         let put = async |part| {
@@ -105,11 +102,13 @@ fn is_plain(name: &str) -> bool {
 
 /// Makes the files that follow `begin` durable in the folder's incoming sibling.
 pub async fn receive(
+    network: &Network,
     folder: &Folder,
     leader: Vote,
     begin: Begin,
     mut parts: impl Stream<Item = Result<SnapshotPart, Status>> + Unpin,
 ) -> Result<Snapshot, Status> {
+    let internal = |error| network.fail(&error);
     let dir = folder.incoming();
     let meta = decode_raft_state(&begin.raft_state, &dir)
         .map_err(|error| Status::invalid_argument(error.to_string()))?;
@@ -130,7 +129,7 @@ pub async fn receive(
     let mut files = Vec::new();
     for file in &begin.files {
         let path = dir.join(&file.name);
-        receive_file(folder.disk.clone(), path.clone(), file.size, &mut parts).await?;
+        receive_file(network, path.clone(), file.size, &mut parts).await?;
         files.push(path);
     }
     let (disk, incoming) = (folder.disk.clone(), dir.clone());
@@ -139,11 +138,12 @@ pub async fn receive(
 }
 
 async fn receive_file(
-    disk: Arc<dyn Disk>,
+    network: &Network,
     path: PathBuf,
     size: u64,
     parts: &mut (impl Stream<Item = Result<SnapshotPart, Status>> + Unpin),
 ) -> Result<(), Status> {
+    let (disk, internal) = (network.disk.clone(), |error| network.fail(&error));
     let open = move || Ok(Arc::new((disk.open_for_write(&path).at(&path)?, path)));
     let target: Arc<(Box<dyn File>, PathBuf)> = blocking(open).await.map_err(internal)?;
     let mut offset = 0;

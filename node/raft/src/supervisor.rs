@@ -67,7 +67,11 @@ pub async fn supervise(replica: Arc<Replica>, status: watch::Sender<GroupStatus>
 }
 
 fn local_failure(replica: &Replica) -> Option<String> {
-    replica.log.stopped().or_else(|| replica.applier.progress.borrow().failure.clone())
+    replica
+        .log
+        .stopped()
+        .or_else(|| replica.applier.progress.borrow().failure.clone())
+        .or_else(|| replica.network.disk_failure.get().cloned())
 }
 
 async fn run(replica: &Replica, status: &watch::Sender<GroupStatus>) -> Result<(), Error> {

@@ -80,21 +80,28 @@ pub async fn reply(
     raft: &Raft,
     asker: NodeId,
 ) -> Result<proto::SurveyReply, Error> {
-    let confirming = raft.ensure_linearizable(ReadPolicy::ReadIndex);
-    let confirmed =
-        matches!(timeout(replica.config.election_timeout.end, confirming).await, Ok(Ok(_)));
+    let confirmed = if raft.voter_ids().any(|voter| voter == asker) {
+        None
+    } else {
+        let round = raft.get_read_linearizer(ReadPolicy::ReadIndex);
+        let round = timeout(replica.config.election_timeout.end, round).await;
+        round.ok().and_then(Result::ok).map(|linearizer| *linearizer.read_log_id())
+    };
     let log = replica.log.clone();
     // On Raft's own task, so that neither the log nor the membership changes in between.
     let reply = raft.with_raft_state(move |state| {
         let (last, committed) =
             (state.membership_state.effective(), state.membership_state.committed());
         let is_voter = last.voter_ids().chain(committed.voter_ids()).any(|voter| voter == asker);
+        // Until a leader has committed an entry of its own, another's membership can still win.
+        let established = confirmed
+            .is_some_and(|id| state.local_committed().is_some_and(|at| at.index >= id.index()));
         let sets = last.get_joint_config().iter();
         proto::SurveyReply {
             ballot: log.ballot().map(wire::ballot),
             last: log.last().map(wire::position),
             voters: sets.map(|set| Voters { nodes: set.iter().copied().collect() }).collect(),
-            admitted: confirmed && !is_voter,
+            admitted: established && !is_voter,
         }
     });
     let reply = reply.await.map_err(|fatal| Error::Stopped(fatal.to_string()))?;

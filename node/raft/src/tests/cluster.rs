@@ -24,7 +24,14 @@ use crate::{
 };
 
 pub const GROUP: GroupId = 7;
+/// A command that only makes load, and is not checked.
+pub const NOISE: &str = "noise";
 const DEADLINE: Duration = Duration::from_secs(60);
+
+/// No election starts for lack of a leader before a test has timed out.
+pub fn without_timeouts(config: &mut Config) {
+    config.election_timeout = 2 * DEADLINE..3 * DEADLINE;
+}
 
 /// Polls until `check` yields a value.
 #[track_caller]
@@ -73,6 +80,14 @@ impl Node {
 
     pub fn read(&self) -> Result<Vec<Bytes>, GroupError> {
         self.runtime.block_on(self.group.read_barrier()).map(|()| self.commands())
+    }
+
+    pub fn reconfigure(&self, voters: &[NodeId]) -> Result<bool, GroupError> {
+        self.runtime.block_on(self.group.reconfigure(voters.to_vec()))
+    }
+
+    pub fn hand_over(&self, to: NodeId) -> Result<(), GroupError> {
+        self.runtime.block_on(self.group.hand_over(to))
     }
 
     pub fn commands(&self) -> Vec<Bytes> {
@@ -133,6 +148,31 @@ impl Cluster {
         self.kill(node);
         fs::remove_dir_all(self.dir(node)).unwrap();
         self.try_start(node, Origin::Amnesiac { members: self.members.clone() }).unwrap();
+    }
+
+    /// Starts the group on a node that is to be added, on its running host if it has one.
+    pub fn join(&mut self, node: NodeId, members: &[NodeId]) {
+        let origin = Origin::Amnesiac { members: members.to_vec() };
+        let dir = self.dir(node).join("machine");
+        let Some(node) = self.nodes.get_mut(&node) else {
+            return self.try_start(node, origin).unwrap();
+        };
+        node.probe = Arc::default();
+        let open = toy::opener(Arc::new(node.disk.clone()), node.probe.clone());
+        node.group = node.runtime.block_on(node.host.start(GROUP, dir, open, origin)).unwrap();
+    }
+
+    /// Removes the group from a node, whose host runs on.
+    pub fn remove(&self, node: NodeId) -> Result<(), Error> {
+        let Node { runtime, host, .. } = &self.nodes[&node];
+        runtime.block_on(host.remove(GROUP, &self.dir(node).join("machine")))
+    }
+
+    /// Asks whichever node leads, until these are the voters.
+    pub fn reconfigure(&self, voters: &[NodeId]) {
+        wait_until(&format!("the voters are {voters:?}"), || {
+            self.nodes[&self.leader()].reconfigure(voters) == Ok(true)
+        });
     }
 
     pub fn try_start(&mut self, node: NodeId, origin: Origin) -> Result<(), Error> {
@@ -207,6 +247,7 @@ impl Cluster {
         for (id, node) in &self.nodes {
             wait_until(&format!("node {id} holds every write"), || {
                 let mut commands = node.commands();
+                commands.retain(|command| command != NOISE);
                 commands.dedup();
                 commands == self.written
             });

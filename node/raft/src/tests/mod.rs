@@ -3,7 +3,9 @@
 mod bad_peers;
 mod cluster;
 mod faulty_disk;
+mod membership;
 mod recovery;
+mod removal;
 mod replication;
 mod storage;
 mod toy;

@@ -119,6 +119,33 @@ fn a_wiped_replica_is_refilled_by_snapshot_and_then_counts_for_the_quorum() {
     cluster.converge();
 }
 
+/// A group of one whose log is purged, so that a new replica needs a snapshot.
+fn checkpointed() -> Cluster {
+    let mut cluster = Cluster::of(&[1], forgetful);
+    cluster.write_many(4, 500_000);
+    wait_until("the log is purged", || cluster.wal_bytes(1) < 400 << 10);
+    cluster
+}
+
+#[test]
+fn a_leader_that_cannot_read_its_snapshot_stops_and_names_the_file() {
+    let mut cluster = checkpointed();
+    fs::remove_dir_all(cluster.dir(1).join("machine")).unwrap();
+    cluster.join(2, &[1, 2]);
+    assert_ne!(cluster.nodes[&1].reconfigure(&[1, 2]), Ok(true));
+    assert!(failure(&cluster, 1).contains(".toy"));
+}
+
+#[test]
+fn a_replica_that_cannot_store_a_snapshot_stops_and_names_the_folder() {
+    let mut cluster = checkpointed();
+    cluster.join(2, &[1, 2]);
+    std::os::unix::fs::symlink("nowhere", cluster.dir(2).join("machine.incoming")).unwrap();
+    assert_eq!(cluster.nodes[&1].reconfigure(&[1, 2]), Ok(false));
+    assert!(failure(&cluster, 2).contains("machine.incoming"));
+    cluster.write("the group goes on");
+}
+
 #[test]
 fn a_wiped_replica_does_not_elect_a_member_that_missed_a_write() {
     let mut cluster = Cluster::of(THREE, |_| {});

@@ -1,5 +1,6 @@
 //! Groups in ordinary life: writes, reads, failover, checkpoints and snapshots.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
@@ -7,7 +8,7 @@ use bytes::Bytes;
 use futures::future::{join_all, try_join_all};
 use tokio::time::timeout;
 
-use super::cluster::{Cluster, eventually, wait_until};
+use super::cluster::{Cluster, GROUP, eventually, wait_until, without_timeouts};
 use super::toy::{self, SAVE};
 use crate::{Config, GroupError, MAX_COMMAND_BYTES, Origin};
 
@@ -33,6 +34,41 @@ fn a_group_of_one_leads_on_every_start_and_replays_its_log() {
         cluster.kill(1);
         cluster.start(1);
     }
+}
+
+#[test]
+fn new_groups_of_one_lead_without_waiting_for_a_timeout() {
+    let cluster = Cluster::of(&[1], without_timeouts);
+    let node = &cluster.nodes[&1];
+    // A worker runs its newest task first, so there the supervisor starts before Raft has run.
+    for id in 100..120 {
+        let (host, dir) = (node.host.clone(), cluster.dir(1).join(id.to_string()));
+        let open = toy::opener(Arc::new(node.disk.clone()), Arc::default());
+        let origin = Origin::Founder { members: vec![1] };
+        let start = node.runtime.spawn(async move { host.start(id, dir, open, origin).await });
+        wait_until("the group has started", || start.is_finished());
+        assert!(node.runtime.block_on(start).unwrap().unwrap().status().borrow().is_leader);
+    }
+}
+
+#[test]
+fn errors_call_a_group_by_its_name() {
+    let cluster = Cluster::of(&[1], |config| config.group_name = |id| format!("shard-{id}"));
+    let node = &cluster.nodes[&1];
+    let open = toy::opener(Arc::new(node.disk.clone()), Arc::default());
+    let again = node.host.start(GROUP, cluster.dir(1), open, Origin::Founder { members: vec![1] });
+    let error = node.runtime.block_on(again).err().unwrap();
+    assert_eq!(error.to_string(), "group shard-7 is already started");
+}
+
+#[test]
+fn a_running_group_follows_a_new_checkpoint_size() {
+    let mut cluster = Cluster::of(&[1], |_| {});
+    cluster.write_many(3, 1000);
+    assert_eq!(cluster.nodes[&1].probe.checkpoints.load(SeqCst), 0);
+    cluster.nodes[&1].host.set_checkpoint_bytes(2000);
+    cluster.write("one more");
+    wait_until("it checkpoints", || cluster.nodes[&1].probe.checkpoints.load(SeqCst) > 0);
 }
 
 #[test]

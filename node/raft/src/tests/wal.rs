@@ -110,8 +110,16 @@ fn change(wal: &Arc<Wal>, model: &mut Model, random: &mut StdRng) -> Result<(), 
             state.purged = Some(Position { term, index });
         }
         4 => state.ballot = Some(Ballot { term: term + 1, node: 2, elected: random.random() }),
-        5 if random.random() => state.memory = Memory::Lost(vec![1, 2, 3]),
+        5 if random.random_ratio(1, 4) => {
+            (*state, *entries) = Default::default();
+            return log.forget();
+        }
+        5 if random.random_ratio(1, 3) => {
+            entries.clear();
+            *state = State { memory: Memory::Lost(vec![1, 2, 3]), ..State::default() };
+        }
         5 => state.memory = Memory::Fenced(Position { term, index: end }),
+        _ if matches!(state.memory, Memory::Lost(_)) => state.memory = Memory::Intact,
         _ => {
             let size =
                 if random.random_ratio(1, 100) { 70_000 } else { random.random_range(0..200) };
