@@ -9,7 +9,7 @@ use tercet_proto::v1;
 use crate::client::Rpc;
 use crate::responses::Responses;
 use crate::retry::Tries;
-use crate::snapshot::commit_time;
+use crate::wire::decode_time;
 use crate::{Client, Error, Result, Snapshot};
 
 /// Changes made by one transaction. Asserting a present triple or retracting an absent one is no
@@ -34,7 +34,7 @@ impl ChangeSet {
         let changes = set.changes.into_iter().map(Change::try_from);
         Ok(Self {
             tx: TxId(set.tx),
-            time: commit_time(set.time)?,
+            time: decode_time(set.time)?,
             note: set.note,
             changes: changes.collect::<Result<_, _>>().map_err(Error::malformed)?,
             more: set.more,
@@ -85,7 +85,7 @@ impl History {
 
     /// Streams the changes.
     pub async fn stream(self) -> Result<ChangeSets> {
-        let send = |mut rpc: Rpc, request| async move { rpc.history(request).await };
+        let send = |rpc: Rpc, request| async move { rpc.tercet().history(request).await };
         let responses = Responses::open(Tries::of_call(&self.client), &self.request, send).await?;
         Ok(ChangeSets { source: Source::History(responses), unread: Default::default() })
     }
@@ -117,7 +117,7 @@ impl Log {
 
     /// Streams the changes.
     pub async fn stream(self) -> Result<ChangeSets> {
-        let send = |mut rpc: Rpc, request| async move { rpc.log(request).await };
+        let send = |rpc: Rpc, request| async move { rpc.tercet().log(request).await };
         let responses = Responses::open(Tries::of_call(&self.client), &self.request, send).await?;
         Ok(ChangeSets { source: Source::Log(responses), unread: Default::default() })
     }

@@ -6,6 +6,9 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use tercet_proto::MAX_MESSAGE_BYTES;
+use tercet_proto::v1::cluster_client::ClusterClient;
+use tercet_proto::v1::keys_client::KeysClient;
+use tercet_proto::v1::predicates_client::PredicatesClient;
 use tercet_proto::v1::tercet_client::TercetClient;
 use tonic::metadata::AsciiMetadataValue;
 use tonic::transport::{Channel, Endpoint};
@@ -26,7 +29,26 @@ const FRAME_BYTES: u32 = 256 << 10;
 /// A `grpc-timeout` has at most eight digits, and clocks overflow.
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 
-pub(crate) type Rpc = TercetClient<Channel>;
+/// One router's services.
+pub(crate) struct Rpc(Channel);
+
+impl Rpc {
+    pub fn tercet(self) -> TercetClient<Channel> {
+        TercetClient::new(self.0).max_decoding_message_size(MAX_MESSAGE_BYTES)
+    }
+
+    pub fn predicates(self) -> PredicatesClient<Channel> {
+        PredicatesClient::new(self.0).max_decoding_message_size(MAX_MESSAGE_BYTES)
+    }
+
+    pub fn keys(self) -> KeysClient<Channel> {
+        KeysClient::new(self.0).max_decoding_message_size(MAX_MESSAGE_BYTES)
+    }
+
+    pub fn cluster(self) -> ClusterClient<Channel> {
+        ClusterClient::new(self.0)
+    }
+}
 
 /// A handle on one store. Clones are cheap and share their connections.
 ///
@@ -176,8 +198,7 @@ impl Routers {
 
     pub fn rpc(&self, router: usize) -> Rpc {
         let Router { endpoint, channel, .. } = &self.all[router];
-        let channel = channel.get_or_init(|| endpoint.connect_lazy());
-        TercetClient::new(channel.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES)
+        Rpc(channel.get_or_init(|| endpoint.connect_lazy()).clone())
     }
 }
 

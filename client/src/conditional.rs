@@ -3,18 +3,18 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tercet_model::{Pattern, Triple, TxId};
+use tercet_model::{Cid, Pattern, Triple, TxId};
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
 use crate::retry::backoff;
-use crate::{Client, Commit, ErrorKind, Outcome, Result, Snapshot, Transaction};
+use crate::{Client, Commit, ErrorKind, KeyContent, Outcome, Result, Snapshot, Transaction};
 
 /// How long a client without a timeout goes on losing races.
 const PATIENCE: Duration = Duration::from_secs(60);
 
 /// The reads of one round of [`Client::transact_with`]. They all see one transaction's state, and
-/// each pattern becomes a guard on the write.
+/// each pattern or raw key becomes a guard on the write.
 #[derive(Debug, Clone)]
 pub struct Reads {
     client: Client,
@@ -25,6 +25,7 @@ pub struct Reads {
 struct Seen {
     tx: Option<TxId>,
     patterns: Vec<Pattern>,
+    keys: Vec<Cid>,
 }
 
 impl Reads {
@@ -55,6 +56,16 @@ impl Reads {
         self.record(patterns, read).await
     }
 
+    /// A raw key's values and metadata.
+    pub async fn lookup(&self, key: Cid) -> Result<KeyContent> {
+        let read = |snapshot| async move {
+            let content = self.client.lookup(key).at(snapshot).all().await?;
+            Ok((content.tx, content))
+        };
+        self.seen.lock().await.keys.push(key);
+        self.record(&[], read).await
+    }
+
     async fn record<T, F: Future<Output = Result<(TxId, T)>>>(
         &self,
         patterns: &[Pattern],
@@ -73,11 +84,13 @@ impl Reads {
     }
 
     async fn guard(&self, transaction: Transaction) -> Transaction {
-        let Seen { tx, patterns } = &mut *self.seen.lock().await;
+        let Seen { tx, patterns, keys } = &mut *self.seen.lock().await;
         patterns.sort_unstable();
         patterns.dedup();
+        keys.sort_unstable();
+        keys.dedup();
         match tx {
-            Some(tx) => transaction.guard(*tx, &*patterns),
+            Some(tx) => transaction.guard(*tx, &*patterns).guard_keys(*tx, keys.iter().copied()),
             None => transaction,
         }
     }

@@ -26,8 +26,13 @@ pub struct Error {
 pub enum ErrorKind {
     /// A malformed endpoint, term, pattern or cursor, or a request past a limit.
     InvalidArgument,
+    /// A value, an operation or a query does not suit its predicate's kind, or a change to the
+    /// registry or the cluster cannot be made as things stand.
+    FailedPrecondition,
     /// A guard failed: read again and retry.
     Aborted,
+    /// The data that a read or its cursor began with has been moved or re-indexed: start it again.
+    Moved,
     /// The request id was already used for a different write.
     RequestIdReused,
     /// The read is before the retention horizon, or names a future transaction.
@@ -87,6 +92,20 @@ impl Error {
         Self { outcome, ..self }
     }
 
+    /// The failure of a change to the registry or the cluster, where a refusal is final.
+    pub(crate) fn of_change(self) -> Self {
+        use ErrorKind::*;
+        match self.kind {
+            InvalidArgument | FailedPrecondition => self.with_outcome(Outcome::NotCommitted),
+            _ => self,
+        }
+    }
+
+    /// The same, once the server has taken the change up.
+    pub(crate) fn of_begun_change(self) -> Self {
+        self.with_outcome(Outcome::Unknown).of_change()
+    }
+
     /// Reads the failure of one try at `endpoint`, taking the try for a write.
     pub(crate) fn of_try(status: &Status, endpoint: &str) -> Self {
         // A status that crossed the network has no source.
@@ -115,6 +134,8 @@ impl Error {
     fn of_server(status: &Status) -> Self {
         let kind = match status.code() {
             Code::InvalidArgument => ErrorKind::InvalidArgument,
+            Code::FailedPrecondition => ErrorKind::FailedPrecondition,
+            Code::Aborted if trailers::is_moved(status) => ErrorKind::Moved,
             Code::Aborted => ErrorKind::Aborted,
             Code::AlreadyExists => ErrorKind::RequestIdReused,
             Code::OutOfRange => ErrorKind::OutOfRange,
@@ -145,5 +166,23 @@ impl Error {
 impl From<TermError> for Error {
     fn from(error: TermError) -> Self {
         Self::invalid(error.to_string())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn moved_data_is_told_from_a_failed_guard() {
+        assert_eq!(Error::of_server(&trailers::moved()).kind(), ErrorKind::Moved);
+        assert_eq!(Error::of_server(&Status::aborted("guard")).kind(), ErrorKind::Aborted);
+    }
+
+    #[test]
+    fn a_change_that_has_begun_may_go_on_unless_it_is_refused() {
+        let outcome = |status| Error::of_server(&status).of_begun_change().outcome();
+        assert_eq!(outcome(Status::failed_precondition("two values")), Outcome::NotCommitted);
+        assert_eq!(outcome(Status::deadline_exceeded("under way")), Outcome::Unknown);
     }
 }

@@ -22,35 +22,56 @@
 //! - Writes are in `transaction`, `conditional` (read, then write if nothing changed) and `load`.
 //! - Reads are in `query`, `query_many`, `changes` (history and log) and `watch`, over the streams
 //!   of `responses`. `snapshot` names the state that they see.
-//! - `status` and `retention` are for operators.
+//! - `search` has the queries of predicate kinds and `keys` those of raw keys. Both give `items`.
+//! - `predicates`, `status`, `reshape` and `retention` are for operators.
+//! - `wire` converts the fields of messages. No generated type is part of the API.
 
 mod changes;
 mod client;
 mod conditional;
 mod cursor;
 mod error;
+mod explanation;
+mod items;
+mod keys;
 mod load;
+mod predicates;
 mod query;
 mod query_many;
+mod reshape;
 mod responses;
 mod retention;
 mod retry;
+mod search;
 mod snapshot;
 mod status;
 mod transaction;
 mod watch;
+mod wire;
 
 pub use changes::{ChangeSet, ChangeSets, History, Log};
 pub use client::{Client, ClientBuilder, DEFAULT_ENDPOINT};
 pub use conditional::Reads;
 pub use cursor::Cursor;
 pub use error::{Error, ErrorKind, Outcome, Result};
+pub use explanation::{Explanation, ShardWork};
+pub use items::{Found, Items};
+pub use keys::{KeyContent, KeyEntry, KeyRange, Lookup, Presence};
 pub use load::{Load, Loaded};
+pub use predicates::{Definition, PredicateStatus, Progress};
 pub use query::{Answer, Count, Export, Query, Triples};
 pub use query_many::{Answers, ManyTriples, QueryMany};
+pub use reshape::Reshape;
 pub use retention::{Retention, RetentionRule};
+pub use search::{
+    Match, Nearby, Order, Point, Ranked, Sample, Search, Searches, TextMode, TimeRange, ValueCount,
+    ValueRange, Wanted,
+};
 pub use snapshot::Snapshot;
-pub use status::{CatalogStatus, NodeStatus, ReplicaState, ReplicaStatus, ShardStatus, Status};
+pub use status::{
+    Activity, CatalogStatus, IndexProfile, NodeStatus, ReplicaState, ReplicaStatus, Settings,
+    ShardStatus, SpreadKey, Status,
+};
 pub use tercet_model::{
     Batch, BatchBuilder, Change, Cid, NodeId, Operation, Pattern, ShardId, Term, TermError,
     TermKind, TermRef, Terms, Triple, TxId,

@@ -139,7 +139,7 @@ impl Load<'_> {
         for (_, request) in &self.unacknowledged {
             _ = requests.send(request.clone());
         }
-        let mut rpc = routers.rpc(router);
+        let mut rpc = routers.rpc(router).tercet();
         let request = self.client.request(UnboundedReceiverStream::new(receiver));
         let call = async move { rpc.load(request).await.map(tonic::Response::into_inner) };
         Call {

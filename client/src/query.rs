@@ -1,13 +1,14 @@
 //! Reading the triples that match one pattern, or all of them.
 
 use futures::Stream;
-use tercet_model::{Batch, Pattern, ShardId, TermRef, Triple, TxId};
+use tercet_model::{Batch, Pattern, ShardId, Term, TermRef, Triple, TxId};
 use tercet_proto::v1;
 
 use crate::client::Rpc;
 use crate::responses::Responses;
 use crate::retry::Tries;
-use crate::{Client, Cursor, Error, Result, Snapshot};
+use crate::wire::encode_term;
+use crate::{Client, Cursor, Error, Explanation, Result, Snapshot};
 
 /// A search for one pattern. Finish it with [`all`](Self::all), [`count`](Self::count) or
 /// [`stream`](Self::stream).
@@ -38,6 +39,8 @@ pub struct Answer {
     pub cursor: Option<Cursor>,
     /// The shards that were left out, if a partial answer was allowed.
     pub missing_shards: Vec<ShardId>,
+    /// How the query was run, if that was asked for.
+    pub explanation: Option<Explanation>,
 }
 
 /// The number of matches.
@@ -46,14 +49,23 @@ pub struct Answer {
 pub struct Count {
     /// The transaction whose state was read.
     pub tx: TxId,
-    /// How many triples match, up to the limit.
+    /// How many match, up to the limit.
     pub count: u64,
     /// The shards that were left out, if a partial answer was allowed.
     pub missing_shards: Vec<ShardId>,
+    /// How the query was run, if that was asked for.
+    pub explanation: Option<Explanation>,
+}
+
+impl Count {
+    pub(crate) fn whole(tx: u64, count: u64) -> Self {
+        Self { tx: TxId(tx), count, missing_shards: Vec::new(), explanation: None }
+    }
 }
 
 impl Client {
-    /// Finds the triples that match a pattern, which needs a bound position.
+    /// Finds the triples that match a pattern, which needs a bound position or a list of
+    /// [`predicates`](Query::predicates).
     pub fn query(&self, pattern: &Pattern) -> Query {
         let pattern = Some(pattern.into());
         let request = v1::QueryRequest { pattern, packed: true, ..Default::default() };
@@ -91,6 +103,18 @@ impl Query {
         self
     }
 
+    /// Keeps only the triples with one of these predicates: at most 10,000. With none, it keeps all.
+    pub fn predicates<'a>(mut self, predicates: impl IntoIterator<Item = &'a Term>) -> Self {
+        self.request.predicates.extend(predicates.into_iter().map(encode_term));
+        self
+    }
+
+    /// Asks for an [`Explanation`] with the answer.
+    pub fn explain(mut self) -> Self {
+        self.request.explain = true;
+        self
+    }
+
     /// Collects the matches.
     pub async fn all(self) -> Result<Answer> {
         self.stream().await?.all().await
@@ -101,12 +125,13 @@ impl Query {
         self.request.count = true;
         let mut stream = self.stream().await?;
         while stream.next().await?.is_some() {}
-        Ok(Count { tx: stream.tx, count: stream.count, missing_shards: stream.missing_shards })
+        let Triples { tx, count, missing_shards, explanation, .. } = stream;
+        Ok(Count { tx, count, missing_shards, explanation })
     }
 
     /// Streams the matches.
     pub async fn stream(self) -> Result<Triples> {
-        let send = |mut rpc: Rpc, request| async move { rpc.query(request).await };
+        let send = |rpc: Rpc, request| async move { rpc.tercet().query(request).await };
         let responses = Responses::open(Tries::of_call(&self.client), &self.request, send).await?;
         Ok(Triples::new(responses.first()?.tx, Source::Query(responses)))
     }
@@ -126,7 +151,7 @@ impl Export {
 
     /// Streams the triples.
     pub async fn stream(self) -> Result<Triples> {
-        let send = |mut rpc: Rpc, request| async move { rpc.export(request).await };
+        let send = |rpc: Rpc, request| async move { rpc.tercet().export(request).await };
         let responses = Responses::open(Tries::of_call(&self.client), &self.request, send).await?;
         Ok(Triples::new(responses.first()?.tx, Source::Export(responses)))
     }
@@ -140,6 +165,7 @@ pub struct Triples {
     count: u64,
     cursor: Option<Cursor>,
     missing_shards: Vec<ShardId>,
+    explanation: Option<Explanation>,
 }
 
 #[derive(Debug)]
@@ -150,7 +176,14 @@ enum Source {
 
 impl Triples {
     fn new(tx: u64, source: Source) -> Self {
-        Self { source, tx: TxId(tx), count: 0, cursor: None, missing_shards: Vec::new() }
+        Self {
+            source,
+            tx: TxId(tx),
+            count: 0,
+            cursor: None,
+            missing_shards: Vec::new(),
+            explanation: None,
+        }
     }
 
     /// The transaction whose state is being read.
@@ -167,6 +200,7 @@ impl Triples {
                     self.count = next.count;
                     self.cursor = (!next.cursor.is_empty()).then_some(Cursor(next.cursor));
                     self.missing_shards = next.missing_shards;
+                    self.explanation = next.explanation.map(Explanation::decode);
                     next.triples
                 }),
             };
@@ -187,6 +221,11 @@ impl Triples {
         &self.missing_shards
     }
 
+    /// Once the answer is complete: how the query was run, if that was asked for.
+    pub fn explanation(&self) -> Option<&Explanation> {
+        self.explanation.as_ref()
+    }
+
     /// The batches as a [`Stream`].
     pub fn into_stream(self) -> impl Stream<Item = Result<Batch>> + Send {
         futures::stream::try_unfold(self, |mut triples| async move {
@@ -199,8 +238,8 @@ impl Triples {
         while let Some(batch) = self.next().await? {
             triples.extend(owned(&batch));
         }
-        let Self { tx, cursor, missing_shards, .. } = self;
-        Ok(Answer { tx, triples, cursor, missing_shards })
+        let Self { tx, cursor, missing_shards, explanation, .. } = self;
+        Ok(Answer { tx, triples, cursor, missing_shards, explanation })
     }
 }
 

@@ -74,7 +74,7 @@ impl QueryMany {
 
     /// Streams the matches.
     pub async fn stream(self) -> Result<ManyTriples> {
-        let send = |mut rpc: Rpc, request| async move { rpc.query_many(request).await };
+        let send = |rpc: Rpc, request| async move { rpc.tercet().query_many(request).await };
         let responses = Responses::open(Tries::of_call(&self.client), &self.request, send).await?;
         let (tx, patterns) = (TxId(responses.first()?.tx), self.request.patterns.len());
         Ok(ManyTriples { responses, tx, patterns, unread: Default::default() })

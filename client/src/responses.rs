@@ -4,7 +4,10 @@ use tonic::{Request, Response, Status, Streaming};
 
 use crate::client::Rpc;
 use crate::retry::Tries;
+use crate::wire::required;
 use crate::{Error, Outcome, Result};
+
+const EMPTY: &str = "the stream is empty";
 
 /// A read is retried until its first response. After that a retry would repeat results, so a
 /// failure ends it, and goes on being reported: a broken stream never looks complete.
@@ -24,10 +27,7 @@ impl<R> Responses<R> {
     ) -> Result<Self> {
         let start = |rpc, request| {
             let call = send(rpc, request);
-            async move {
-                let mut stream = call.await?.into_inner();
-                Ok((stream.message().await?, stream))
-            }
+            async move { first_of(call.await?).await }
         };
         let (first, rest) = tries.run(message, start).await.map_err(wrote_nothing)?;
         Ok(Self { tries, first, rest, failure: None })
@@ -35,8 +35,16 @@ impl<R> Responses<R> {
 
     /// The first response, of a call that always has one, before it is taken.
     pub fn first(&self) -> Result<&R> {
-        let missing = tercet_proto::convert::Malformed::Message("the stream is empty");
-        self.first.as_ref().ok_or_else(|| Error::malformed(missing))
+        required(self.first.as_ref(), EMPTY)
+    }
+
+    /// The last response, of a call that always has one.
+    pub async fn last(mut self) -> Result<R> {
+        let mut last = None;
+        while let Some(response) = self.next().await? {
+            last = Some(response);
+        }
+        required(last, EMPTY)
     }
 
     pub fn router(&self) -> usize {
@@ -53,6 +61,14 @@ impl<R> Responses<R> {
         let next = self.tries.wait(self.rest.message()).await;
         next.map_err(|error| self.failure.insert(wrote_nothing(error)).clone())
     }
+}
+
+/// Waits for a stream's first message, and returns it with the rest.
+pub(crate) async fn first_of<R>(
+    response: Response<Streaming<R>>,
+) -> Result<(Option<R>, Streaming<R>), Status> {
+    let mut stream = response.into_inner();
+    Ok((stream.message().await?, stream))
 }
 
 pub(crate) fn wrote_nothing(error: Error) -> Error {

@@ -57,7 +57,7 @@ impl Client {
         };
         let request = v1::SetRetentionRequest { rule: Some(rule) };
         let response = Tries::of_call(self)
-            .run(&request, |mut rpc, request| async move { rpc.set_retention(request).await })
+            .run(&request, |rpc, request| async move { rpc.tercet().set_retention(request).await })
             .await?;
         Ok(Retention::decode(response.into_inner().retention))
     }

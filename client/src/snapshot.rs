@@ -3,10 +3,7 @@
 use std::time::SystemTime;
 
 use tercet_model::TxId;
-use tercet_proto::convert::Malformed;
 use tercet_proto::v1::{self, read_options};
-
-use crate::{Error, Result};
 
 /// Which state a read sees. Every read sees exactly one transaction's state.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -36,9 +33,4 @@ impl Snapshot {
         };
         Some(v1::ReadOptions { snapshot: Some(snapshot) })
     }
-}
-
-pub(crate) fn commit_time(time: Option<tercet_proto::Timestamp>) -> Result<SystemTime> {
-    time.and_then(|time| time.try_into().ok())
-        .ok_or_else(|| Error::malformed(Malformed::Message("a commit has no valid time")))
 }

@@ -58,7 +58,7 @@ impl Watch {
     }
 
     async fn open(&self, tries: Tries) -> Result<Responses<v1::WatchResponse>> {
-        let send = |mut rpc: Rpc, request| async move { rpc.watch(request).await };
+        let send = |rpc: Rpc, request| async move { rpc.tercet().watch(request).await };
         Responses::open(tries, &self.request, send).await
     }
 }

@@ -13,7 +13,8 @@ use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use rustix::process::{Pid, Signal, kill_process};
 use serde::Serialize;
-use tercet_client::{Client, Status};
+use tercet_client::{Client, NodeId, Status};
+use tercet_node::{Node, NodeConfig, NodeError};
 use tokio::process::{Child, Command};
 use tracing::{info, warn};
 
@@ -74,18 +75,14 @@ impl Up {
                 address.set_port(port);
             }
         }
-        self.check_ports(&layout).await?;
-
         let mut members = self.members(&folder, &layout)?;
+        self.check_ports(&members).await?;
+
         let result = async {
             members.iter_mut().try_for_each(Member::start)?;
             let list = folder.join("cluster.json");
             write_json(&list, &members)?;
-            info!(
-                "started {} nodes and a router, listed in {}",
-                layout.nodes.len(),
-                list.display()
-            );
+            info!("started {} nodes and a router, listed in {}", members.len() - 1, list.display());
             supervise(&mut members, self.doors.grpc, &mut signals).await
         };
         let result = result.await;
@@ -96,8 +93,9 @@ impl Up {
     }
 
     /// Fails before anything starts, and while `cluster.json` still lists any survivors.
-    async fn check_ports(&self, layout: &Layout) -> Result<()> {
-        for (address, id) in layout.nodes.iter().zip(1..) {
+    async fn check_ports(&self, members: &[Member]) -> Result<()> {
+        let nodes = members.iter().filter(|member| member.role == Role::Node);
+        for Member { address, id, .. } in nodes {
             std::net::TcpListener::bind(address).with_context(|| {
                 format!("node {id} cannot listen on {address} (is it still running from before?)")
             })?;
@@ -113,13 +111,17 @@ impl Up {
         };
         let nodes = || layout.nodes.iter().copied().zip(1..);
         let peers: Vec<_> = nodes().map(|(address, id)| format!("{id}={address}")).collect();
-        let seeds: Vec<_> = nodes().map(|(address, _)| address.to_string()).collect();
 
         let mut members = Vec::new();
         for (address, id) in nodes() {
+            let data = folder.join(format!("node-{id}"));
+            if was_removed(id as NodeId, &data) {
+                info!("node {id} has been removed from the cluster, and is not started");
+                continue;
+            }
             let flags = [
                 ("--id", id.to_string()),
-                ("--data", utf8(&folder.join(format!("node-{id}")))?),
+                ("--data", utf8(&data)?),
                 ("--listen", address.to_string()),
                 ("--peers", peers.join(",")),
                 ("--shards", layout.shards.to_string()),
@@ -129,6 +131,13 @@ impl Up {
             command.extend(self.tuning.arguments());
             members.push(Member::new(Role::Node, id, address, command));
         }
+        ensure!(
+            !members.is_empty(),
+            "every node in {} has been removed from the cluster; run `tercet router` with the \
+             addresses of those that joined it",
+            folder.display()
+        );
+        let seeds: Vec<_> = members.iter().map(|node| node.address.to_string()).collect();
         let FrontDoors { grpc, http } = self.doors;
         let flags = [
             ("--nodes", seeds.join(",")),
@@ -139,6 +148,12 @@ impl Up {
         members.push(Member { http: Some(http), ..router });
         Ok(members)
     }
+}
+
+/// Whatever else is wrong with a node's folder is left for the node to report.
+fn was_removed(id: NodeId, data: &Path) -> bool {
+    let config = NodeConfig { id: Some(id), ..NodeConfig::new(data) };
+    data.exists() && matches!(Node::open(config), Err(NodeError::Removed(_)))
 }
 
 fn utf8(path: &Path) -> Result<String> {

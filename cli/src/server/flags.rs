@@ -3,11 +3,12 @@
 use std::net::{SocketAddr, ToSocketAddrs};
 
 use anyhow::{Context, Result};
-use clap::Args;
-use tercet_node::NodeConfig;
+use clap::{Args, ValueEnum};
+use tercet_node::{IndexProfile, NodeConfig};
 use tokio::net::TcpListener;
 
 const MIB: f64 = (1 << 20) as f64;
+const FOUNDING: &str = "Settings of a new store";
 
 /// Where a router listens.
 #[derive(Args, Clone, Copy)]
@@ -41,7 +42,7 @@ pub fn parse_address(text: &str) -> Result<SocketAddr, String> {
     addresses.min_by_key(SocketAddr::is_ipv6).ok_or("the host has no address".into())
 }
 
-/// How much memory and log a node uses.
+/// How much memory and log a node uses, and the settings of a store that it founds.
 #[derive(Args)]
 #[command(next_help_heading = "Tuning, for each node")]
 pub struct Tuning {
@@ -54,9 +55,26 @@ pub struct Tuning {
     /// The size past which the write-ahead log is trimmed even if a follower needs it, in MiB
     #[arg(long, value_name = "MB", value_parser = parse_mebibytes)]
     wal_limit_mb: Option<f64>,
-    /// A key with more values than this moves them to a value list
-    #[arg(long, value_name = "N")]
-    promotion_threshold: Option<usize>,
+    /// The indexes to keep. It changes what a query costs, never its answer [default: full]
+    #[arg(long, value_name = "PROFILE", help_heading = FOUNDING)]
+    index_profile: Option<Profile>,
+    /// A key with more values than this can move them to a value list [default: 100]
+    #[arg(long, value_name = "N", help_heading = FOUNDING)]
+    promotion_threshold: Option<u64>,
+    /// A key with more values than this is spread over all shards [default: 65536]
+    #[arg(long, value_name = "N", help_heading = FOUNDING)]
+    #[arg(value_parser = clap::value_parser!(u64).range(1..))]
+    spread_threshold: Option<u64>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Profile {
+    /// SPO
+    Minimal,
+    /// SPO and POS
+    Reverse,
+    /// SPO, POS and OSP
+    Full,
 }
 
 impl Tuning {
@@ -66,15 +84,25 @@ impl Tuning {
         config.buffer_bytes = self.buffer_mb.map_or(config.buffer_bytes, bytes);
         config.wal_bytes = self.wal_limit_mb.map_or(config.wal_bytes, |mb| bytes(mb) as u64);
         config.promotion_threshold = self.promotion_threshold.unwrap_or(config.promotion_threshold);
+        config.spread_threshold = self.spread_threshold.unwrap_or(config.spread_threshold);
+        config.profile = match self.index_profile {
+            None => config.profile,
+            Some(Profile::Minimal) => IndexProfile::Minimal,
+            Some(Profile::Reverse) => IndexProfile::Reverse,
+            Some(Profile::Full) => IndexProfile::Full,
+        };
     }
 
     /// The same flags, for a child process.
     pub fn arguments(&self) -> impl Iterator<Item = String> {
+        let profile = self.index_profile.and_then(|profile| profile.to_possible_value());
         let flags = [
             ("--cache-mb", self.cache_mb.map(|mb| mb.to_string())),
             ("--buffer-mb", self.buffer_mb.map(|mb| mb.to_string())),
             ("--wal-limit-mb", self.wal_limit_mb.map(|mb| mb.to_string())),
             ("--promotion-threshold", self.promotion_threshold.map(|n| n.to_string())),
+            ("--spread-threshold", self.spread_threshold.map(|n| n.to_string())),
+            ("--index-profile", profile.map(|profile| profile.get_name().into())),
         ];
         flags.into_iter().filter_map(|(flag, value)| Some([flag.into(), value?])).flatten()
     }

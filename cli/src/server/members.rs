@@ -11,6 +11,7 @@ use futures::FutureExt;
 use tercet_model::NodeId;
 use tercet_node::{Node, NodeConfig};
 use tercet_router::{Router, Seeds};
+use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tracing::info;
 
@@ -31,6 +32,12 @@ pub struct Serve {
     data: PathBuf,
     #[command(flatten)]
     doors: FrontDoors,
+    /// Where to listen for other nodes, so that they can join this store
+    #[arg(long, value_name = "ADDR", value_parser = parse_address)]
+    listen: Option<SocketAddr>,
+    /// Where other nodes reach this one [default: the address that --listen binds]
+    #[arg(long, value_name = "HOST:PORT", requires = "listen")]
+    advertise: Option<String>,
     /// How many shards a new store has
     #[arg(long, value_name = "N", default_value_t = 4)]
     shards: u32,
@@ -41,18 +48,18 @@ pub struct Serve {
 impl Serve {
     pub async fn run(self) -> Result<()> {
         let signals = StopSignals::catch()?;
-        let mut config = NodeConfig::new(1, self.data);
+        let mut config = NodeConfig::new(self.data);
+        config.advertise = self.advertise;
         config.shards = self.shards;
         self.tuning.apply(&mut config);
-        // Before binding, so that a second process hears about the folder and not about a port.
-        let node = Node::open(config)?;
+        let (node, listener) = open_node(config, self.listen).await?;
         let (stop_router, stop_node) = (CancellationToken::new(), CancellationToken::new());
         let router =
             start_router(Seeds::Local(node.link()), self.doors, stop_router.clone()).await?;
 
-        // The node outlives the router, whose last calls need it. If either fails, both stop.
+        // The node outlives the router, whose last calls need it. If either ends, both stop.
         let router = router.inspect(|_| stop_node.cancel());
-        let node = node.run(None, stop_node.clone()).inspect(|_| stop_router.cancel());
+        let node = node.run(listener, stop_node.clone()).inspect(|_| stop_router.cancel());
         let both = async {
             let (node, router) = tokio::join!(node, router);
             node?;
@@ -64,9 +71,9 @@ impl Serve {
 
 #[derive(Args)]
 pub struct RunNode {
-    /// This node's number, from 1
+    /// This node's number, from 1 [default: the folder's, the next free one, or 1]
     #[arg(long, value_name = "N")]
-    pub id: NodeId,
+    pub id: Option<NodeId>,
     /// The data folder, which is created if need be
     #[arg(long, value_name = "DIR")]
     data: PathBuf,
@@ -74,9 +81,15 @@ pub struct RunNode {
     #[arg(long, value_name = "ADDR", value_parser = parse_address)]
     listen: SocketAddr,
     /// Every founding node, this one included, separated by commas
-    #[arg(long, required = true, value_name = "ID=HOST:PORT", value_delimiter = ',')]
+    #[arg(long, requires = "id", value_name = "ID=HOST:PORT", value_delimiter = ',')]
     #[arg(value_parser = parse_peer)]
     peers: Vec<(NodeId, String)>,
+    /// A node of the cluster to join, if the folder is empty
+    #[arg(long, value_name = "HOST:PORT", conflicts_with = "peers")]
+    join: Option<String>,
+    /// Where other members reach this node [default: as in --peers, or the address it binds]
+    #[arg(long, value_name = "HOST:PORT")]
+    advertise: Option<String>,
     /// How many shards a new cluster has
     #[arg(long, value_name = "N", default_value_t = DEFAULT_SHARDS)]
     shards: u32,
@@ -95,20 +108,40 @@ fn parse_peer(text: &str) -> Result<(NodeId, String), &'static str> {
 impl RunNode {
     pub async fn run(self) -> Result<()> {
         let signals = StopSignals::catch()?;
-        let mut config = NodeConfig::new(self.id, self.data);
+        let mut config = NodeConfig::new(self.data);
+        (config.id, config.join, config.advertise) = (self.id, self.join, self.advertise);
         config.peers = BTreeMap::from_iter(self.peers.iter().cloned());
         ensure!(config.peers.len() == self.peers.len(), "--peers gives one id twice");
         config.shards = self.shards;
         config.replicas = self.replicas.unwrap_or(default_replicas(self.peers.len()));
         self.tuning.apply(&mut config);
-        let node = Node::open(config)?;
-        let listener = bind(self.listen, "--listen").await?;
-        info!("listening on {}", listener.local_addr()?);
+        let (node, listener) = open_node(config, Some(self.listen)).await?;
 
         let stop = CancellationToken::new();
-        let node = async { Ok(node.run(Some(listener), stop.clone()).await?) };
+        let node = async { Ok(node.run(listener, stop.clone()).await?) };
         until_stopped(node, signals, &stop).await
     }
+}
+
+/// Opens a node with its listener, whose address it advertises unless it has been given one.
+async fn open_node(
+    mut config: NodeConfig,
+    listen: Option<SocketAddr>,
+) -> Result<(Node, Option<TcpListener>)> {
+    let Some(listen) = listen else { return Ok((Node::open(config)?, None)) };
+    let listener = bind(listen, "--listen").await;
+    let address = listener.as_ref().map_or(Ok(listen), TcpListener::local_addr)?;
+    if config.peers.is_empty() && config.advertise.is_none() {
+        ensure!(
+            !address.ip().is_unspecified(),
+            "other members cannot reach a node at {listen}: add --advertise HOST:PORT"
+        );
+        config.advertise = Some(address.to_string());
+    }
+    // In this order, so that a second process hears about the folder and not about the port.
+    let (node, listener) = (Node::open(config)?, listener?);
+    info!("listening on {address}");
+    Ok((node, Some(listener)))
 }
 
 #[derive(Args)]

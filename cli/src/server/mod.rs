@@ -34,7 +34,7 @@ impl Command {
         match self {
             Self::Serve(_) => None,
             Self::Cluster(_) => Some("cluster".into()),
-            Self::Node(node) => Some(format!("node {}", node.id)),
+            Self::Node(node) => Some(node.id.map_or("node".into(), |id| format!("node {id}"))),
             Self::Router(_) => Some("router".into()),
         }
     }

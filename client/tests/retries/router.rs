@@ -100,7 +100,11 @@ impl Tercet for Router {
         self.state().transacts.push(request.get_ref().clone());
         self.fate()?;
         let tx = self.commit(&request.get_ref().request_id);
-        Ok(Response::new(v1::TransactResponse { tx, time: Some(timestamp(tx)) }))
+        Ok(Response::new(v1::TransactResponse {
+            tx,
+            time: Some(timestamp(tx)),
+            counters: Vec::new(),
+        }))
     }
 
     /// Commits each batch, even one whose acknowledgement then fails.
