@@ -5,7 +5,12 @@ use std::path::PathBuf;
 
 use prost::Message;
 
-const PUBLIC: [&str; 2] = ["tercet/v1/tercet.proto", "tercet/v1/predicates.proto"];
+const PUBLIC: [&str; 4] = [
+    "tercet/v1/tercet.proto",
+    "tercet/v1/predicates.proto",
+    "tercet/v1/keys.proto",
+    "tercet/v1/cluster.proto",
+];
 const INTERNAL: [&str; 1] = ["tercet/internal/v1/node.proto"];
 
 fn main() -> Result<(), Box<dyn Error>> {
@@ -19,6 +24,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     tonic_prost_build::configure()
         .bytes(".tercet.internal.v1.Slice.text")
         .bytes(".tercet.internal.v1.Slice.fingerprints")
+        .bytes(".tercet.internal.v1.Committed.rules")
+        .btree_map(".")
         .compile_fds(protox::compile(PUBLIC.iter().chain(&INTERNAL), ["."])?)?;
     Ok(())
 }

@@ -4,7 +4,8 @@
 //! and merges the shards' hits by rank. A shard lends it an [`IndexWriter`] or an [`IndexReader`].
 //! A kind holds nothing between calls, and the keys that it makes are part of the stored format.
 //!
-//! - `kind` and `index` are those traits, and `table` lists the kinds.
+//! - `kind` and `index` are those traits, `table` lists the kinds, and `registry`
+//!   builds those that a cluster uses.
 //! - `set`, `single`, `counter`, `timeseries`, `bloom`, `bitmap`, `geo` and `text` are the kinds.
 //! - `scan` pages through an index and refines its entries from their text. `best` pages through
 //!   hits whose order is not the index's.
@@ -22,6 +23,7 @@ mod index;
 mod kind;
 mod literal;
 mod range;
+mod registry;
 mod scalar;
 mod scan;
 mod set;
@@ -35,4 +37,5 @@ mod timeseries;
 pub use error::{KindError, Refusal};
 pub use index::{Direction, Entry, Fact, Id, IndexKey, IndexReader, IndexWriter};
 pub use kind::{Hit, Kind, Page, Plan, Rule, Step, Value};
+pub use registry::{Edition, Registered, Registry};
 pub use table::build;

@@ -2,12 +2,13 @@
 //!
 //! - A [`Term`] is always valid and in its one canonical spelling. Its identity is its [`Cid`].
 //! - A [`Batch`] holds many triples over one table of terms, with no allocation per triple.
-//! - The [`Ring`] gives each triple's shard. Its answers are part of the stored format.
+//! - A [`Layout`] gives each triple's shard. Its answers are part of the stored format.
 
 mod batch;
 mod cid;
 mod ntriples;
 mod placement;
+mod sketch;
 mod syntax;
 mod term;
 mod transaction;
@@ -15,7 +16,8 @@ mod triple;
 
 pub use batch::{Batch, BatchBuilder, BatchError, Terms};
 pub use cid::{Cid, Fingerprint, FingerprintKey};
-pub use placement::{NodeId, Ring, ShardId};
+pub use placement::{Key, Layout, MAX_SHARDS, NodeId, ShardId};
+pub use sketch::Sketch;
 pub use syntax::{MAX_TERM_BYTES, TermError};
 pub use term::{Term, TermKind, TermRef};
 pub use transaction::{Change, Operation, TxId};

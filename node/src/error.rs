@@ -3,6 +3,7 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
+use tercet_kinds::KindError;
 use tercet_model::NodeId;
 use tercet_proto::convert::Malformed;
 
@@ -40,6 +41,11 @@ pub enum NodeError {
         /// The peers' cluster.
         theirs: u64,
     },
+    /// The node has been removed from its cluster.
+    #[error(
+        "node {0} has been removed from its cluster; to add it again, join with an empty folder"
+    )]
+    Removed(NodeId),
     /// A file is damaged, missing or of a newer format.
     #[error("{}: {detail}", .path.display())]
     Unreadable {
@@ -81,6 +87,28 @@ pub(crate) enum StateError {
     Malformed(#[from] Malformed),
     #[error("the replica's data is inconsistent: {0}")]
     Inconsistent(String),
+    /// The one exception: a read that cannot be answered, from a replica that is sound.
+    #[error("{}", .0.message())]
+    Refused(#[from] tonic::Status),
+}
+
+impl From<KindError> for StateError {
+    fn from(error: KindError) -> Self {
+        match error {
+            KindError::Storage(cause) => match cause.downcast() {
+                Ok(own) => *own,
+                Err(other) => Self::Inconsistent(other.to_string()),
+            },
+            KindError::Corrupt(cause) => Self::Inconsistent(cause),
+            KindError::Refused(cause) => Self::Refused(tonic::Status::failed_precondition(cause.0)),
+        }
+    }
+}
+
+impl From<StateError> for KindError {
+    fn from(error: StateError) -> Self {
+        Self::Storage(Box::new(error))
+    }
 }
 
 pub(crate) type StateResult<T> = Result<T, StateError>;

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use tercet_disk::Disk;
 use tercet_model::NodeId;
 use tercet_proto::internal::Identity;
-use tercet_proto::keys::Group;
+use tercet_proto::topology::Group;
 
 use crate::{NodeError, versioned};
 
@@ -56,8 +56,8 @@ impl Folder {
         }
     }
 
-    /// Reads the folder's identity, or gives an empty folder a new one.
-    pub fn identity(&self, node: NodeId) -> Result<Identity, NodeError> {
+    /// Reads the folder's identity, or gives an empty folder a new one, for `node` if that is known.
+    pub fn identity(&self, node: Option<NodeId>) -> Result<Identity, NodeError> {
         let path = self.path.join(IDENTITY);
         let unreadable = |detail: String| NodeError::Unreadable { path: path.clone(), detail };
         let content = match fs::read(&path) {
@@ -69,7 +69,11 @@ impl Folder {
                 return Err(unreadable("it is missing, though the folder holds data".into()));
             }
             Err(_) => {
-                let identity = Identity { node, folder_id: rand::random(), ..Default::default() };
+                let identity = Identity {
+                    node: node.unwrap_or(0),
+                    folder_id: rand::random(),
+                    ..Default::default()
+                };
                 return self.save(&identity).map(|()| identity);
             }
         };
@@ -80,7 +84,7 @@ impl Folder {
             .0;
         let identity: Identity = versioned::decode(Bytes::copy_from_slice(record))
             .map_err(|error| unreadable(error.to_string()))?;
-        if identity.node != node {
+        if let Some(node) = node.filter(|&node| identity.node != 0 && identity.node != node) {
             return Err(NodeError::OtherNode {
                 path: self.path.clone(),
                 owner: identity.node,
@@ -117,9 +121,9 @@ mod tests {
     #[test]
     fn a_folder_has_one_user_and_one_node() {
         let (dir, folder) = folder();
-        let identity = folder.identity(1).unwrap();
-        assert_eq!(folder.identity(1).unwrap(), identity);
-        assert!(matches!(folder.identity(2), Err(NodeError::OtherNode { owner: 1, .. })));
+        let identity = folder.identity(Some(1)).unwrap();
+        assert_eq!(folder.identity(Some(1)).unwrap(), identity);
+        assert!(matches!(folder.identity(Some(2)), Err(NodeError::OtherNode { owner: 1, .. })));
         let second = Folder::lock(dir.path(), Arc::new(OsDisk));
         assert!(matches!(second, Err(NodeError::FolderInUse(_))));
     }
@@ -127,11 +131,11 @@ mod tests {
     #[test]
     fn a_damaged_or_missing_part_is_named() {
         let (dir, folder) = folder();
-        let named = || match folder.identity(1) {
+        let named = || match folder.identity(Some(1)) {
             Err(NodeError::Unreadable { path, .. }) => path,
             other => panic!("{other:?}"),
         };
-        folder.save(&Identity { started: true, ..folder.identity(1).unwrap() }).unwrap();
+        folder.save(&Identity { started: true, ..folder.identity(Some(1)).unwrap() }).unwrap();
         assert_eq!(named(), folder.wal());
 
         let path = dir.path().join(IDENTITY);

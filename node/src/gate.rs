@@ -20,25 +20,24 @@ type Response = http::Response<Body>;
 /// Answers Hello from the start, since that is how a cluster is found, and the rest once opened.
 #[derive(Clone)]
 pub(crate) struct Gate {
-    node: NodeId,
     greeting: Routes,
-    opened: Arc<OnceLock<(u64, Routes)>>,
+    opened: Arc<OnceLock<(u64, NodeId, Routes)>>,
 }
 
 impl Gate {
-    pub fn new(node: NodeId, greeting: Routes) -> Self {
-        Self { node, greeting, opened: Arc::default() }
+    pub fn new(greeting: Routes) -> Self {
+        Self { greeting, opened: Arc::default() }
     }
 
-    pub fn open(&self, cluster: u64, routes: Routes) {
-        self.opened.get_or_init(|| (cluster, routes.prepare()));
+    pub fn open(&self, cluster: u64, node: NodeId, routes: Routes) {
+        self.opened.get_or_init(|| (cluster, node, routes.prepare()));
     }
 
     fn admit(&self, request: &Request) -> Result<&Routes, Status> {
         if request.uri().path() == HELLO {
             return Ok(&self.greeting);
         }
-        let (cluster, routes) =
+        let (cluster, own, routes) =
             self.opened.get().ok_or_else(|| Status::unavailable("it is starting"))?;
         let header = |name| request.headers().get(name)?.to_str().ok()?.parse::<u64>().ok();
         match (header(CLUSTER_HEADER), header(NODE_HEADER)) {
@@ -46,10 +45,10 @@ impl Gate {
                 Err(Status::failed_precondition("this is a node's port; clients use a router"))
             }
             (Some(other), _) if other != *cluster => {
-                Err(Status::failed_precondition("it belongs to another cluster"))
+                Err(Status::unavailable("it belongs to another cluster"))
             }
-            (_, node) if node != Some(self.node) => {
-                Err(Status::failed_precondition(format!("node {} has its address", self.node)))
+            (_, node) if node != Some(*own) => {
+                Err(Status::unavailable(format!("node {own} has its address")))
             }
             _ => Ok(routes),
         }

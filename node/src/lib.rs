@@ -8,18 +8,23 @@
 //!   publish immutable views that reads use without waiting for writes.
 //! - `machine` joins a state machine to its trees and to a Raft group, and `replica` is the running
 //!   whole. The WAL and Raft itself are in `tercet-raft`.
+//! - `coordinator` runs beside the catalog's leader, and works towards the shape that operators ask
+//!   for. `replicas` starts and stops a node's groups as that shape changes.
 //! - `folder` and `founding` settle who the node is and which cluster it belongs to.
 //! - `service` is the gRPC edge, and `gate` keeps other clusters away from it.
 
 mod catalog;
 mod config;
+mod coordinator;
 mod error;
 mod folder;
 mod founding;
 mod gate;
 mod machine;
 mod node;
+mod probe;
 mod replica;
+mod replicas;
 mod service;
 mod shard;
 mod versioned;
@@ -27,3 +32,5 @@ mod versioned;
 pub use config::NodeConfig;
 pub use error::NodeError;
 pub use node::Node;
+pub use probe::probe;
+pub use tercet_proto::v1::IndexProfile;

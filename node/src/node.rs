@@ -10,24 +10,22 @@ use tercet_model::NodeId;
 use tercet_proto::MAX_MESSAGE_BYTES;
 use tercet_proto::internal::greeter_server::GreeterServer;
 use tercet_proto::internal::node_server::NodeServer;
-use tercet_proto::internal::{HelloResponse, Identity, Topology};
-use tercet_proto::keys::Group;
-use tercet_proto::link::{self, Link, Links};
-use tercet_raft::{Host, Origin, Peers};
+use tercet_proto::internal::{HelloResponse, Identity, Join, Topology};
+use tercet_proto::link::{self, Link};
+use tercet_proto::members::Members;
+use tercet_proto::topology::Group;
+use tercet_raft::{Host, Peers};
 use tokio::net::TcpListener;
 use tokio::sync::watch;
-use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 use tonic::transport::server::TcpIncoming;
 
-use crate::catalog::CatalogReplica;
 use crate::folder::Folder;
-use crate::founding::Neighbours;
+use crate::founding::{self, Neighbours};
 use crate::gate::Gate;
-use crate::replica::Launch;
+use crate::replicas::{Keeper, Replicas};
 use crate::service::{Greeting, Service};
-use crate::shard::ShardReplica;
 use crate::{NodeConfig, NodeError};
 
 /// How long a stopping node lets its open calls finish.
@@ -37,7 +35,7 @@ const DRAIN: Duration = Duration::from_millis(200);
 pub struct Node {
     config: NodeConfig,
     folder: Folder,
-    identity: Identity,
+    /// Holds the node's identity, as it is on disk.
     greeting: watch::Sender<HelloResponse>,
     gate: Gate,
 }
@@ -47,19 +45,18 @@ impl Node {
     pub fn open(config: NodeConfig) -> Result<Self, NodeError> {
         config.validate()?;
         let folder = Folder::lock(&config.data_dir, Arc::new(OsDisk))?;
-        let identity = folder.identity(config.id)?;
-        if let Some(topology) = identity.genesis.as_ref().and_then(|g| g.topology.as_ref()) {
-            check_plan(&config, topology)?;
+        let mut identity = folder.identity(config.id)?;
+        if identity.genesis.is_some() {
+            check_belongs(&config, &identity)?;
+        } else {
+            identity.node = config.id.unwrap_or(u64::from(config.join.is_none()));
         }
         let greeting = watch::Sender::new(HelloResponse {
-            identity: Some(identity.clone()),
-            nodes: config.members(),
-            shards: config.shards,
-            replicas: config.replicas,
+            identity: Some(identity),
+            plan: Some(config.plan()),
         });
-        let greeter = GreeterServer::new(Greeting(greeting.subscribe()));
-        let gate = Gate::new(config.id, Routes::new(greeter));
-        Ok(Self { config, folder, identity, greeting, gate })
+        let gate = Gate::new(Routes::new(GreeterServer::new(Greeting(greeting.subscribe()))));
+        Ok(Self { config, folder, greeting, gate })
     }
 
     /// A way to this node from the same process.
@@ -67,9 +64,9 @@ impl Node {
         link::local(self.gate.clone())
     }
 
-    /// Serves until `shutdown`, then checkpoints and closes the WAL.
+    /// Serves until `shutdown` or its removal from the cluster, then checkpoints and closes the WAL.
     pub async fn run(
-        mut self,
+        self,
         listener: Option<TcpListener>,
         shutdown: CancellationToken,
     ) -> Result<(), NodeError> {
@@ -97,119 +94,161 @@ impl Node {
         tokio::try_join!(server, replicas).map(drop)
     }
 
-    async fn replicate(&mut self, shutdown: &CancellationToken) -> Result<(), NodeError> {
-        let invalid = |status: tonic::Status| NodeError::Config(status.message().into());
-        let neighbours = Neighbours::new(&self.config).map_err(invalid)?;
-        if self.identity.genesis.is_none() {
-            let found = neighbours.find_cluster(&self.config, &self.identity);
-            let Some(genesis) = shutdown.run_until_cancelled(found).await else { return Ok(()) };
-            self.identity.genesis = Some(genesis?);
-            self.folder.save(&self.identity)?;
-            self.greeting.send_modify(|hello| hello.identity = Some(self.identity.clone()));
+    fn identity(&self) -> Identity {
+        self.greeting.borrow().identity.clone().unwrap_or_default()
+    }
+
+    fn save(&self, identity: Identity) -> Result<(), NodeError> {
+        self.folder.save(&identity)?;
+        self.greeting.send_modify(|hello| hello.identity = Some(identity));
+        Ok(())
+    }
+
+    async fn replicate(&self, shutdown: &CancellationToken) -> Result<(), NodeError> {
+        let neighbours = Neighbours::new(&self.config)
+            .map_err(|status| NodeError::Config(status.message().into()))?;
+        let identity = self.identity();
+        if identity.genesis.is_none() {
+            let found = async {
+                match self.config.join.as_ref().zip(self.config.advertise.as_ref()) {
+                    Some((seed, address)) => founding::join(seed, address, &identity).await,
+                    None => neighbours.find_cluster(&self.config, &identity).await,
+                }
+            };
+            let Some(found) = shutdown.run_until_cancelled(found).await else { return Ok(()) };
+            self.save(found?)?;
         }
-        let genesis = self.identity.genesis.clone().unwrap_or_default();
-        let founder = genesis.folder_ids.contains(&self.identity.folder_id);
-        let topology = genesis.topology.unwrap_or_default();
+        let Identity { node, folder_id, genesis, topology, .. } = self.identity();
+        let members =
+            Arc::new(Members::new(topology.unwrap_or_default(), Some((node, self.link()))));
+        let (topology, replicas) =
+            (members.topology(), Arc::new(Replicas::new(folder_id, members.clone())));
+        let mut keeper = Keeper {
+            node,
+            folder: &self.folder,
+            genesis: genesis.unwrap_or_default(),
+            host: self.open_wal(node, &members).await?,
+            options: Options {
+                cache: Cache::new(self.config.cache_bytes),
+                disk: self.folder.disk(),
+                ..Options::default()
+            },
+            replicas: replicas.clone(),
+            duties: BTreeMap::new(),
+        };
+        self.conform(&mut keeper, &topology).await?;
+        let service =
+            NodeServer::new(Service(replicas)).max_decoding_message_size(MAX_MESSAGE_BYTES);
         let cluster = topology.cluster_id;
-        let links = Links::new(topology, Some((self.config.id, self.link()))).map_err(invalid)?;
-        let links = Arc::new(links);
+        self.gate.open(cluster, node, Routes::new(service).add_service(keeper.host.service()));
+        tracing::info!(node, cluster = %format_args!("{cluster:016x}"), "node is up");
 
-        let host = self.open_wal(&links).await?;
-        // Dropping the set ends the leaders' background work.
-        let mut duties = JoinSet::new();
-        let service = self.start_replicas(&host, &links, founder, &mut duties).await?;
-        let service = NodeServer::new(service).max_decoding_message_size(MAX_MESSAGE_BYTES);
-        self.gate.open(cluster, Routes::new(service).add_service(host.service()));
-        tracing::info!(node = self.config.id, cluster = %format_args!("{cluster:016x}"), "node is up");
-
-        let outvoted = shutdown.run_until_cancelled(neighbours.outvoted(cluster)).await;
-        duties.shutdown().await;
-        host.shutdown().await;
-        outvoted.map_or(Ok(()), |theirs| {
-            Err(NodeError::OtherCluster { path: self.folder.path().into(), ours: cluster, theirs })
-        })
+        let outcome = tokio::select! {
+            outcome = self.keep(&mut keeper, &members, topology.epoch, shutdown) => outcome,
+            theirs = neighbours.outvoted(cluster) => {
+                Err(NodeError::OtherCluster { path: self.folder.path().into(), ours: cluster, theirs })
+            }
+            Err(refusal) = self.announce(&members) => Err(refusal),
+            never = members.follow_topology() => match never {},
+        };
+        keeper.shut_down().await;
+        outcome
     }
 
-    fn held(&self, topology: &Topology) -> Vec<Group> {
-        topology
-            .groups()
-            .filter(|&group| topology.replicas(group).contains(&self.config.id))
-            .collect()
+    /// Acts on each topology after `epoch`, until the node stops or is removed.
+    async fn keep(
+        &self,
+        keeper: &mut Keeper<'_>,
+        members: &Members,
+        mut epoch: u64,
+        shutdown: &CancellationToken,
+    ) -> Result<(), NodeError> {
+        let mut topologies = members.subscribe();
+        loop {
+            let later = async {
+                topologies.wait_for(|topology| topology.epoch > epoch).await.map(|new| new.clone())
+            };
+            let Some(Ok(topology)) = shutdown.run_until_cancelled(later).await else {
+                return Ok(());
+            };
+            epoch = topology.epoch;
+            self.save(Identity { topology: Some(Topology::clone(&topology)), ..self.identity() })?;
+            self.conform(keeper, &topology).await?;
+            if topology.member(keeper.node).is_none() {
+                tracing::info!(
+                    "this node has been removed from the cluster; its folder can be deleted"
+                );
+                return Ok(());
+            }
+        }
     }
 
-    async fn open_wal(&mut self, links: &Arc<Links>) -> Result<Host, NodeError> {
+    async fn conform(&self, keeper: &mut Keeper<'_>, topology: &Topology) -> Result<(), NodeError> {
         let shards =
-            self.held(links.topology()).into_iter().filter(|&group| group != Group::Catalog);
-        let mut config = tercet_raft::Config::new(self.config.id, self.folder.wal());
+            topology.shards.iter().filter(|shard| shard.nodes.contains(&keeper.node)).count();
+        keeper.host.set_checkpoint_bytes(self.config.buffer_bytes / shards.max(1));
+        keeper.conform(topology).await
+    }
+
+    /// Tells the catalog of a new address.
+    async fn announce(&self, members: &Members) -> Result<(), NodeError> {
+        let Identity { node: id, folder_id, .. } = self.identity();
+        let known = members.topology().member(id).map(|member| member.address.clone());
+        let Some(address) = self.config.advertise.clone().filter(|new| Some(new) != known.as_ref())
+        else {
+            return Ok(());
+        };
+        let topology = founding::announce(members, Join { id, address, folder_id }).await;
+        members.learn(Some(topology.map_err(|status| NodeError::Config(status.message().into()))?));
+        Ok(())
+    }
+
+    async fn open_wal(&self, node: NodeId, members: &Arc<Members>) -> Result<Host, NodeError> {
+        let mut config = tercet_raft::Config::new(node, self.folder.wal());
         config.disk = self.folder.disk();
-        config.checkpoint_bytes = self.config.buffer_bytes / shards.count().max(1);
         config.wal_bytes = self.config.wal_bytes;
-        let host = Host::open(config, Arc::new(RaftPeers(links.clone()))).await?;
-        if !self.identity.started {
-            self.identity.started = true;
-            self.folder.save(&self.identity)?;
+        config.group_name = |number| Group::from_number(number).to_string();
+        let host = Host::open(config, Arc::new(RaftPeers(members.clone()))).await?;
+        if !self.identity().started {
+            self.save(Identity { started: true, ..self.identity() })?;
         }
         Ok(host)
     }
-
-    async fn start_replicas(
-        &self,
-        host: &Host,
-        links: &Arc<Links>,
-        founder: bool,
-        duties: &mut JoinSet<()>,
-    ) -> Result<Service, NodeError> {
-        let topology = links.topology();
-        let key = topology.key().map_err(|error| NodeError::Config(error.to_string()))?;
-        let options = Options {
-            promotion_threshold: self.config.promotion_threshold,
-            cache: Cache::new(self.config.cache_bytes),
-            disk: self.folder.disk(),
-            ..Options::default()
-        };
-        let mut service = Service { catalog: None, shards: BTreeMap::new() };
-        for group in self.held(topology) {
-            let members = topology.replicas(group).to_vec();
-            let origin =
-                if founder { Origin::Founder { members } } else { Origin::Amnesiac { members } };
-            let (dir, options) = (self.folder.replica(group), options.clone());
-            let launch = Launch { host, group, dir, options, origin };
-            match group {
-                Group::Catalog => {
-                    let catalog = Arc::new(CatalogReplica::start(launch, topology.clone()).await?);
-                    duties.spawn(catalog.clone().enforce_retention());
-                    service.catalog = Some(catalog);
-                }
-                Group::Shard(id) => {
-                    let shard = Arc::new(ShardReplica::start(launch, id, key).await?);
-                    duties.spawn(shard.clone().follow_catalog(links.clone()));
-                    service.shards.insert(id, shard);
-                }
-            }
-        }
-        Ok(service)
-    }
 }
 
-/// Refuses to run a cluster's node as if it were another kind of store.
-fn check_plan(config: &NodeConfig, topology: &Topology) -> Result<(), NodeError> {
-    if topology.nodes == config.members() {
+/// Refuses to run a folder with settings that are meant for another cluster, or for none.
+fn check_belongs(config: &NodeConfig, identity: &Identity) -> Result<(), NodeError> {
+    let (Some(genesis), Some(topology)) = (&identity.genesis, &identity.topology) else {
         return Ok(());
+    };
+    if topology.member(identity.node).is_none() {
+        return Err(NodeError::Removed(identity.node));
     }
-    let nodes = topology.nodes.iter().map(|member| format!("{}={}", member.id, member.address));
-    let owner = match topology.nodes.as_slice() {
-        [only] if only.address.is_empty() => {
-            "an embedded store; open it with `tercet serve`".into()
-        }
-        _ => format!("another cluster, whose peers are {}", nodes.collect::<Vec<_>>().join(",")),
+    let list = |topology: &Topology| {
+        let nodes = topology.nodes.iter().map(|member| format!("{}={}", member.id, member.address));
+        nodes.collect::<Vec<_>>().join(",")
+    };
+    let owner = if config.peers.is_empty() && config.advertise.is_none() && topology.nodes.len() > 1
+    {
+        format!(
+            "node {} of a cluster, and must listen for its peers: {}",
+            identity.node,
+            list(topology)
+        )
+    } else if config.peers.is_empty() || genesis.nodes == config.plan().nodes {
+        return Ok(());
+    } else if genesis.nodes.len() == 1 {
+        "a store that was founded alone; start it without peers, and let other nodes join it".into()
+    } else {
+        format!("another cluster, whose peers are {}", list(genesis))
     };
     Err(NodeError::Config(format!("{} belongs to {owner}", config.data_dir.display())))
 }
 
-struct RaftPeers(Arc<Links>);
+struct RaftPeers(Arc<Members>);
 
 impl Peers for RaftPeers {
     fn link(&self, node: NodeId) -> Option<Link> {
-        self.0.link(node)
+        self.0.link(node).ok()
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use tercet_btree::{Options, Store};
 use tercet_proto::internal::ReplicaReport;
-use tercet_proto::keys::Group;
+use tercet_proto::topology::Group;
 use tercet_proto::trailers;
 use tercet_raft::{GroupError, Host, Machine, OpenMachine, Origin};
 use tokio::time::{sleep, timeout};
@@ -82,11 +82,14 @@ impl<M: StateMachine> Replica<M> {
         let outcome = tokio::task::spawn_blocking(read).await;
         outcome
             .map_err(|error| Status::internal(error.to_string()))?
-            .map_err(|error| self.fail(&error))
+            .map_err(|error| self.fail(error))
     }
 
-    /// Stops the replica, because a read of it failed.
-    pub fn fail(&self, error: &StateError) -> Status {
+    /// The status for a failed read. Unless the read was only refused, the replica stops.
+    pub fn fail(&self, error: StateError) -> Status {
+        if let StateError::Refused(status) = error {
+            return status;
+        }
         tracing::error!(group = %self.group, %error, "the replica stops serving");
         self.published.failure.get_or_init(|| error.to_string());
         Status::unavailable(format!("its replica has stopped: {error}"))
@@ -97,6 +100,11 @@ impl<M: StateMachine> Replica<M> {
         let status = self.raft.status();
         let status = status.borrow();
         if status.is_leader { Ok(status.term) } else { Err(trailers::not_leader(status.leader)) }
+    }
+
+    /// Waits until this replica believes that it leads. False if it never will again.
+    pub async fn leadership(&self) -> bool {
+        self.raft.status().wait_for(|status| status.is_leader).await.is_ok()
     }
 
     /// Confirms with a quorum that this replica leads and has applied all that is committed.
@@ -139,7 +147,7 @@ impl<M: StateMachine> Replica<M> {
     }
 }
 
-fn unavailable(error: GroupError) -> Status {
+pub(crate) fn unavailable(error: GroupError) -> Status {
     match error {
         GroupError::NotLeader { leader } => trailers::not_leader(leader),
         GroupError::NoQuorum => Status::unavailable("it cannot reach a quorum"),

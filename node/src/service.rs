@@ -1,22 +1,26 @@
 //! The internal gRPC service. Each handler finds a replica and calls it.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use futures::future::{OptionFuture, join_all};
-use tercet_model::ShardId;
 use tercet_proto::internal::greeter_server::Greeter;
 use tercet_proto::internal::node_server::Node;
 use tercet_proto::internal::{
-    Advance, ChangesRequest, ChangesResponse, CommitRequest, DescribeRequest, DescribeResponse,
-    FollowRequest, Head, HeadRequest, HelloRequest, HelloResponse, ReportRequest, ReportResponse,
-    RetentionRule, ScanRequest, ScanResponse, StageRequest, StageResponse, Verdicts,
+    Advance, Amendment, ChangesRequest, ChangesResponse, CommitRequest, DeliverRequest,
+    DescribeRequest, DescribeResponse, Done, FollowRequest, HandOverRequest, Head, HeadRequest,
+    HelloRequest, HelloResponse, PackRequest, PackResponse, PairsRequest, PairsResponse,
+    PinRequest, ReconfigureRequest, ReconfigureResponse, ReportRequest, ReportResponse,
+    RetentionRule, ScanRequest, ScanResponse, SearchRequest, SearchResponse, StageRequest,
+    StatisticsRequest, StatisticsResponse, Topology, Vantage, Verdicts,
 };
 use tercet_proto::stream::{Responses, respond};
+use tercet_proto::topology::Group;
 use tokio::sync::watch;
 use tonic::{Request, Response, Status};
 
-use crate::catalog::CatalogReplica;
+use crate::replica::unavailable;
+use crate::replicas::Replicas;
 use crate::shard::{ScanJob, ShardReplica};
 
 type Reply<T> = Result<Response<T>, Status>;
@@ -30,20 +34,16 @@ impl Greeter for Greeting {
     }
 }
 
-pub(crate) struct Service {
-    pub catalog: Option<Arc<CatalogReplica>>,
-    pub shards: BTreeMap<ShardId, Arc<ShardReplica>>,
-}
+pub(crate) struct Service(pub Arc<Replicas>);
 
 impl Service {
-    fn catalog(&self) -> Result<&CatalogReplica, Status> {
-        self.catalog.as_deref().ok_or_else(|| Status::unavailable("it has no catalog replica"))
+    fn reader(&self, vantage: Option<Vantage>) -> Result<Arc<ShardReplica>, Status> {
+        self.0.shard(vantage.unwrap_or_default().shard)
     }
+}
 
-    fn shard(&self, shard: ShardId) -> Result<&Arc<ShardReplica>, Status> {
-        let missing = || Status::unavailable(format!("it has no replica of shard {shard}"));
-        self.shards.get(&shard).ok_or_else(missing)
-    }
+fn done((): ()) -> Response<Done> {
+    Response::new(Done {})
 }
 
 #[tonic::async_trait]
@@ -51,51 +51,112 @@ impl Node for Service {
     type ScanStream = Responses<ScanResponse>;
 
     async fn report(&self, request: Request<ReportRequest>) -> Reply<ReportResponse> {
-        let ReportRequest { await_txs, confirm_leaders } = request.into_inner();
-        let shards = join_all(self.shards.iter().map(|(&id, shard)| {
+        let ReportRequest { await_txs, confirm_leaders, known_epoch } = request.into_inner();
+        let (shards, coordinator) = (self.0.shards(), self.0.coordinator().ok());
+        let shards = join_all(shards.iter().map(|(&id, shard)| {
             shard.report(await_txs.get(id as usize).copied().unwrap_or(0), confirm_leaders)
         }));
-        let catalog = self.catalog.as_ref().map(|catalog| catalog.report(confirm_leaders));
+        let catalog =
+            coordinator.as_ref().map(|one| one.catalog.report(confirm_leaders, known_epoch));
         let (mut replicas, catalog) = tokio::join!(shards, OptionFuture::from(catalog));
         let (report, head) = catalog.unzip();
         replicas.extend(report);
-        Ok(Response::new(ReportResponse { replicas, head: head.flatten() }))
+        let copied = coordinator.map_or(0, |one| one.copied.load(Ordering::Relaxed));
+        Ok(Response::new(ReportResponse {
+            replicas,
+            head: head.flatten(),
+            copied,
+            folder_id: self.0.folder_id,
+        }))
     }
 
-    async fn stage(&self, request: Request<StageRequest>) -> Reply<StageResponse> {
-        let StageRequest { shard, slices } = request.into_inner();
-        self.shard(shard)?.stage(slices).await?;
-        Ok(Response::new(StageResponse {}))
+    async fn reconfigure(
+        &self,
+        request: Request<ReconfigureRequest>,
+    ) -> Reply<ReconfigureResponse> {
+        let ReconfigureRequest { group, target } = request.into_inner();
+        let done = self.0.reconfigure(Group::from_number(group), target).await?;
+        Ok(Response::new(ReconfigureResponse { done }))
+    }
+
+    async fn hand_over(&self, request: Request<HandOverRequest>) -> Reply<Done> {
+        let HandOverRequest { group, to } = request.into_inner();
+        self.0.raft(Group::from_number(group))?.hand_over(to).await.map(done).map_err(unavailable)
+    }
+
+    async fn stage(&self, request: Request<StageRequest>) -> Reply<Done> {
+        let StageRequest { shard, stage } = request.into_inner();
+        self.0.shard(shard)?.stage(stage.unwrap_or_default()).await.map(done)
+    }
+
+    async fn deliver(&self, request: Request<DeliverRequest>) -> Reply<Done> {
+        let DeliverRequest { shard, parcel } = request.into_inner();
+        self.0.shard(shard)?.deliver(parcel.unwrap_or_default()).await.map(done)
     }
 
     async fn scan(&self, request: Request<ScanRequest>) -> Reply<Self::ScanStream> {
-        let job = ScanJob::new(request.into_inner(), |shard| self.shard(shard).cloned())?;
+        let job = ScanJob::new(request.into_inner(), |shard| self.0.shard(shard))?;
         Ok(Response::new(respond(|outbox| job.run(outbox))))
     }
 
     async fn changes(&self, request: Request<ChangesRequest>) -> Reply<ChangesResponse> {
-        let request = request.into_inner();
-        self.shard(request.shard)?.changes(request).await.map(Response::new)
+        self.reader(request.get_ref().vantage)?
+            .changes(request.into_inner())
+            .await
+            .map(Response::new)
+    }
+
+    async fn search(&self, request: Request<SearchRequest>) -> Reply<SearchResponse> {
+        self.reader(request.get_ref().vantage)?
+            .search(request.into_inner())
+            .await
+            .map(Response::new)
+    }
+
+    async fn read_pairs(&self, request: Request<PairsRequest>) -> Reply<PairsResponse> {
+        self.reader(request.get_ref().vantage)?
+            .read_pairs(request.into_inner())
+            .await
+            .map(Response::new)
+    }
+
+    async fn statistics(&self, request: Request<StatisticsRequest>) -> Reply<StatisticsResponse> {
+        self.reader(request.get_ref().vantage)?
+            .statistics(request.into_inner())
+            .await
+            .map(Response::new)
+    }
+
+    async fn pack(&self, request: Request<PackRequest>) -> Reply<PackResponse> {
+        self.0.shard(request.get_ref().shard)?.pack(request.into_inner()).await.map(Response::new)
     }
 
     async fn commit(&self, request: Request<CommitRequest>) -> Reply<Verdicts> {
-        self.catalog()?.commit(request.into_inner().commits).await.map(Response::new)
+        self.0.catalog()?.commit(request.into_inner().commits).await.map(Response::new)
     }
 
     async fn retain(&self, request: Request<RetentionRule>) -> Reply<Head> {
-        self.catalog()?.retain(request.into_inner()).await.map(Response::new)
+        self.0.catalog()?.retain(request.into_inner()).await.map(Response::new)
+    }
+
+    async fn amend(&self, request: Request<Amendment>) -> Reply<Topology> {
+        self.0.coordinator()?.amend(request.into_inner()).await.map(Response::new)
     }
 
     async fn read_head(&self, request: Request<HeadRequest>) -> Reply<Head> {
-        self.catalog()?.read_head(request.into_inner()).await.map(Response::new)
+        self.0.catalog()?.read_head(request.into_inner()).await.map(Response::new)
+    }
+
+    async fn pin(&self, request: Request<PinRequest>) -> Reply<Done> {
+        self.0.catalog()?.pin(request.into_inner()).map(done)
     }
 
     async fn follow(&self, request: Request<FollowRequest>) -> Reply<Advance> {
-        self.catalog()?.follow(request.into_inner()).await.map(Response::new)
+        self.0.catalog()?.follow(request.into_inner()).await.map(Response::new)
     }
 
     async fn describe(&self, request: Request<DescribeRequest>) -> Reply<DescribeResponse> {
-        let transactions = self.catalog()?.describe(request.into_inner().txs).await?;
+        let transactions = self.0.catalog()?.describe(request.into_inner().txs).await?;
         Ok(Response::new(DescribeResponse { transactions }))
     }
 }

@@ -153,6 +153,12 @@ pub fn timestamp(micros: u64) -> prost_types::Timestamp {
     (UNIX_EPOCH + Duration::from_micros(micros)).into()
 }
 
+/// A sample's time, in microseconds before or after 1970, as a timestamp.
+pub fn signed_timestamp(micros: i64) -> prost_types::Timestamp {
+    let (seconds, rest) = (micros.div_euclid(1_000_000), micros.rem_euclid(1_000_000));
+    prost_types::Timestamp { seconds, nanos: rest as i32 * 1000 }
+}
+
 /// A time in whole microseconds since 1970. Earlier times are 0.
 pub fn micros(time: SystemTime) -> u64 {
     let since = time.duration_since(UNIX_EPOCH).unwrap_or_default();

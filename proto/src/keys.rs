@@ -1,69 +1,9 @@
-//! How terms, groups and positions are named in internal messages.
+//! How terms, pairs and positions are written in internal messages.
 
-use std::fmt;
-
-use tercet_model::{
-    Change, Fingerprint, FingerprintKey, NodeId, Operation, Pattern, Position, ShardId, Triple,
-    TxId,
-};
+use tercet_model::{Change, Cid, Fingerprint, Operation, Pattern, Position, Triple, TxId};
 
 use crate::convert::Malformed;
-use crate::internal::{Horizon, KeyPattern, Topology};
-
-/// A Raft group.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Group {
-    /// The group that holds the placement and orders commits.
-    Catalog,
-    /// A group that holds triples.
-    Shard(ShardId),
-}
-
-impl Group {
-    /// The group's number in messages and in the WAL.
-    pub fn number(self) -> u32 {
-        match self {
-            Self::Catalog => u32::MAX,
-            Self::Shard(shard) => shard,
-        }
-    }
-}
-
-impl fmt::Display for Group {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Catalog => f.write_str("the catalog"),
-            Self::Shard(shard) => write!(f, "shard {shard}"),
-        }
-    }
-}
-
-impl Topology {
-    /// Every shard's id.
-    pub fn shard_ids(&self) -> std::ops::Range<ShardId> {
-        0..self.shards.len() as ShardId
-    }
-
-    /// The catalog, and then every shard.
-    pub fn groups(&self) -> impl Iterator<Item = Group> + use<> {
-        std::iter::once(Group::Catalog).chain(self.shard_ids().map(Group::Shard))
-    }
-
-    /// The nodes that replicate a group, with its preferred leader first.
-    pub fn replicas(&self, group: Group) -> &[NodeId] {
-        let replicas = match group {
-            Group::Catalog => self.catalog.as_ref(),
-            Group::Shard(shard) => self.shards.get(shard as usize),
-        };
-        replicas.map_or(&[], |replicas| &replicas.nodes)
-    }
-
-    /// The cluster's fingerprint key.
-    pub fn key(&self) -> Result<FingerprintKey, Malformed> {
-        let bytes = self.fingerprint_key.as_slice().try_into();
-        bytes.map(FingerprintKey).map_err(|_| Malformed::Message("a fingerprint key has 16 bytes"))
-    }
-}
+use crate::internal::{Horizon, KeyPattern};
 
 impl Horizon {
     /// Whether this has moved beyond `other` in any way.
@@ -101,6 +41,57 @@ impl TryFrom<&KeyPattern> for Pattern<Fingerprint> {
             Err(_) if bytes.is_empty() => Ok(None),
             Err(_) => Err(Malformed::Message("a fingerprint has 16 bytes")),
         })
+    }
+}
+
+/// Reads joined fingerprints.
+pub fn decode_fingerprints(bytes: &[u8]) -> Result<Vec<Fingerprint>, Malformed> {
+    match bytes.as_chunks() {
+        (all, []) => Ok(all.iter().map(decode_fingerprint).collect()),
+        _ => Err(Malformed::Message("a fingerprint has 16 bytes")),
+    }
+}
+
+/// A key and a value of the raw key space. Pairs sort as their bytes do.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct RawPair {
+    /// The key.
+    pub key: Cid,
+    /// The value.
+    pub value: Cid,
+}
+
+impl RawPair {
+    /// The entry that marks a key's metadata.
+    pub fn marker(key: Cid) -> Self {
+        Self { key, value: key }
+    }
+
+    /// Whether this entry marks its key's metadata.
+    pub fn is_marker(&self) -> bool {
+        self.key == self.value
+    }
+
+    /// The key's bytes, then the value's.
+    pub fn to_bytes(self) -> Vec<u8> {
+        [self.key.0, self.value.0].concat()
+    }
+
+    /// Reads joined pairs.
+    pub fn decode_all(bytes: &[u8]) -> Result<Vec<Self>, Malformed> {
+        if !bytes.len().is_multiple_of(64) {
+            return Err(Malformed::Message("a pair has 64 bytes"));
+        }
+        let pairs = bytes.as_chunks().0.as_chunks().0.iter();
+        Ok(pairs.map(|&[key, value]| Self { key: Cid(key), value: Cid(value) }).collect())
+    }
+
+    /// Reads exactly one pair.
+    pub fn decode(bytes: &[u8]) -> Result<Self, Malformed> {
+        match Self::decode_all(bytes)?.as_slice() {
+            [pair] => Ok(*pair),
+            _ => Err(Malformed::Message("a pair has 64 bytes")),
+        }
     }
 }
 

@@ -3,13 +3,16 @@
 //! - [`v1`] is the public API. [`convert`] maps it to the model, and [`trailers`] names what its
 //!   errors carry.
 //! - [`internal`] is what routers and nodes say to each other, and what nodes keep in their logs.
-//!   [`keys`] encodes terms for it, and [`link`] carries its calls.
+//!   [`keys`] encodes terms for it, [`topology`] describes the cluster,
+//!   [`link`] carries its calls, and [`members`] finds the node for each.
 //! - [`stream`] turns an async function into a streamed response.
 
 pub mod convert;
 pub mod keys;
 pub mod link;
+pub mod members;
 pub mod stream;
+pub mod topology;
 pub mod trailers;
 
 #[expect(missing_docs, reason = "the .proto files carry the documentation")]

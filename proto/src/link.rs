@@ -1,10 +1,8 @@
-//! Connections to nodes, and the search for a group's leader.
+//! Connections to nodes.
 
-use std::collections::HashMap;
 use std::convert::Infallible;
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use tercet_model::NodeId;
 use tonic::body::Body;
 use tonic::transport::{Endpoint, Server};
@@ -12,11 +10,10 @@ use tonic::{Code, Status};
 use tower::util::BoxCloneSyncService;
 use tower::{Service, ServiceExt};
 
+use crate::MAX_MESSAGE_BYTES;
 use crate::internal::greeter_client::GreeterClient;
 use crate::internal::node_client::NodeClient;
-use crate::internal::{HelloRequest, HelloResponse, Member, Topology};
-use crate::keys::Group;
-use crate::{MAX_MESSAGE_BYTES, trailers};
+use crate::internal::{HelloRequest, HelloResponse};
 
 /// The header that names the caller's cluster.
 pub const CLUSTER_HEADER: &str = "tercet-cluster";
@@ -90,97 +87,24 @@ fn root_cause(mut error: &dyn std::error::Error) -> String {
     error.to_string()
 }
 
+/// A link to the node with this id in this cluster, which any other node refuses.
+pub fn addressed(link: Link, cluster: u64, node: NodeId) -> Link {
+    Link::new(link.map_request(move |mut request: http::Request<Body>| {
+        request.headers_mut().insert(CLUSTER_HEADER, cluster.into());
+        request.headers_mut().insert(NODE_HEADER, node.into());
+        request
+    }))
+}
+
+/// A client of the node at the end of an addressed link.
+pub fn client(link: Link) -> Client {
+    NodeClient::new(link).max_decoding_message_size(MAX_MESSAGE_BYTES)
+}
+
 /// Whether another replica, or the same one later, might succeed where this call failed.
 pub fn is_transient(status: &Status) -> bool {
-    !matches!(status.code(), Code::InvalidArgument | Code::OutOfRange)
-}
-
-/// Links to every node of one cluster, with a guess at each group's leader.
-pub struct Links {
-    topology: Topology,
-    links: HashMap<NodeId, Link>,
-    leaders: Mutex<HashMap<Group, NodeId>>,
-}
-
-impl Links {
-    /// Links to the topology's nodes, using `own` for a node that runs in this process.
-    pub fn new(topology: Topology, own: Option<(NodeId, Link)>) -> Result<Self, Status> {
-        let cluster = topology.cluster_id;
-        let link_to = |&Member { id, ref address }: &Member| {
-            let link = match &own {
-                Some((own, link)) if *own == id => link.clone(),
-                _ => remote(address)?,
-            };
-            let addressed = link.map_request(move |mut request: http::Request<Body>| {
-                request.headers_mut().insert(CLUSTER_HEADER, cluster.into());
-                request.headers_mut().insert(NODE_HEADER, id.into());
-                request
-            });
-            Ok((id, Link::new(addressed)))
-        };
-        let links = topology.nodes.iter().map(link_to).collect::<Result<_, Status>>()?;
-        Ok(Self { topology, links, leaders: Mutex::default() })
-    }
-
-    /// The cluster that these links lead to.
-    pub fn topology(&self) -> &Topology {
-        &self.topology
-    }
-
-    /// The link to a node.
-    pub fn link(&self, node: NodeId) -> Option<Link> {
-        self.links.get(&node).cloned()
-    }
-
-    /// A client of a node.
-    pub fn client(&self, node: NodeId) -> Result<Client, Status> {
-        let link = self.link(node).ok_or_else(|| Status::unavailable("it is not in the cluster"));
-        Ok(NodeClient::new(link?).max_decoding_message_size(MAX_MESSAGE_BYTES))
-    }
-
-    /// The best guess at a group's leader.
-    pub fn leader(&self, group: Group) -> NodeId {
-        let known = self.leaders.lock().get(&group).copied();
-        known.or_else(|| self.topology.replicas(group).first().copied()).unwrap_or_default()
-    }
-
-    /// The replica to try when `node` has failed.
-    pub fn replica_after(&self, group: Group, node: NodeId) -> NodeId {
-        let replicas = self.topology.replicas(group);
-        let mut following = replicas.iter().skip_while(|&&replica| replica != node).skip(1);
-        following.next().or(replicas.first()).copied().unwrap_or(node)
-    }
-
-    /// Changes the guess at a group's leader, unless it has already moved on from `failed`.
-    pub fn redirect(&self, group: Group, failed: NodeId, to: Option<NodeId>) {
-        let next = to.unwrap_or_else(|| self.replica_after(group, failed));
-        let mut leaders = self.leaders.lock();
-        let guess = leaders.entry(group).or_insert(failed);
-        if *guess == failed {
-            *guess = next;
-        }
-    }
-
-    /// Makes one call to the presumed leader of a group, and learns from a failure.
-    pub async fn call_leader<T, F>(
-        &self,
-        group: Group,
-        call: impl FnOnce(Client) -> F,
-    ) -> Result<T, Status>
-    where
-        F: Future<Output = Result<tonic::Response<T>, Status>>,
-    {
-        let node = self.leader(group);
-        match call(self.client(node)?).await {
-            Ok(response) => Ok(response.into_inner()),
-            Err(status) if status.code() == Code::ResourceExhausted => Err(status),
-            Err(status) if is_transient(&status) => {
-                self.redirect(group, node, trailers::leader(&status));
-                Err(from_node(node, &status))
-            }
-            Err(status) => Err(status),
-        }
-    }
+    use Code::{Aborted, FailedPrecondition, InvalidArgument, OutOfRange};
+    !matches!(status.code(), InvalidArgument | OutOfRange | FailedPrecondition | Aborted)
 }
 
 /// A transient failure, with the node that it came from.

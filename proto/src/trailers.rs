@@ -7,6 +7,7 @@ use tonic::metadata::MetadataValue;
 const OUTCOME: &str = "tercet-outcome";
 const NOT_COMMITTED: &str = "not-committed";
 const OLDEST_TX: &str = "tercet-oldest-tx";
+const MOVED: &str = "tercet-moved";
 const LEADER: &str = "tercet-leader";
 
 /// What is known of a write that failed.
@@ -43,6 +44,26 @@ pub fn before_horizon(horizon: TxId) -> Status {
         horizon.next()
     );
     with_number(Status::out_of_range(message), OLDEST_TX, horizon.0)
+}
+
+/// The error for a read that needs an old value of a `no_history` predicate.
+pub fn dropped(predicate: &str, oldest: TxId) -> Status {
+    let message = format!(
+        "{predicate:.200} keeps no history: the oldest transaction kept for it is {oldest}. Read a \
+         later one, or name the predicates that are wanted"
+    );
+    with_number(Status::out_of_range(message), OLDEST_TX, oldest.0)
+}
+
+/// The error for a read whose data, or whose index, is no longer where it was.
+pub fn moved() -> Status {
+    let message = "the data that this read began with has been moved or re-indexed; start it again";
+    with_number(Status::aborted(message), MOVED, 1)
+}
+
+/// Whether the error is [`moved`].
+pub fn is_moved(status: &Status) -> bool {
+    number(status, MOVED).is_some()
 }
 
 /// The horizon that a read fell behind.

@@ -1,22 +1,28 @@
 //! What a router knows of its cluster, all of it a cache of the catalog, and its ways to the nodes.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use futures::future::join_all;
 use parking_lot::Mutex;
-use tercet_model::{Fingerprint, FingerprintKey, NodeId, Pattern, Ring, ShardId, TxId};
+use tercet_model::{FingerprintKey, NodeId, Pattern, ShardId, TxId};
+use tercet_proto::internal::amendment::Change;
 use tercet_proto::internal::{
-    Commit, CommitRequest, Head, HeadRequest, Slice, StageId, StageRequest, Topology, Verdict,
+    Amendment, Commit, CommitRequest, Head, HeadRequest, Stage, StageId, StageRequest, Topology,
+    Verdict,
 };
-use tercet_proto::keys::Group;
-use tercet_proto::link::{self, Client, Link, Links};
+use tercet_proto::link::{self, Client, Link};
+use tercet_proto::members::Members;
+use tercet_proto::topology::Group;
 use tokio::time::{Instant, sleep, timeout};
 use tonic::Status;
 
 use crate::batcher::Batcher;
 use crate::deadline::Deadline;
+use crate::pins::Pins;
+use crate::rulebook::{Located, Rulebook};
 
 /// Enough to keep a group's pipeline full, and few enough that batches form under load.
 const CALLS_PER_GROUP: usize = 2;
@@ -32,33 +38,19 @@ pub enum Seeds {
     Local(Link),
 }
 
-/// A pattern as shards know it.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Located {
-    pub keys: Pattern<Fingerprint>,
-    /// The one shard that can hold its matches, if there is only one.
-    pub shard: Option<ShardId>,
-}
-
-impl Located {
-    pub fn touches(&self, shard: ShardId) -> bool {
-        self.shard.is_none_or(|only| only == shard)
-    }
-}
-
 pub(crate) struct Cluster {
-    pub links: Arc<Links>,
-    pub ring: Ring,
+    pub members: Arc<Members>,
     pub key: FingerprintKey,
-    /// Indexed by shard id.
-    pub stagers: Vec<Batcher<Slice, ()>>,
+    pub pins: Pins,
+    rules: Mutex<Arc<Rulebook>>,
+    stagers: Mutex<HashMap<ShardId, Arc<Batcher<Stage, ()>>>>,
     pub committer: Batcher<Commit, Verdict>,
     heads: Batcher<Option<TxId>, Arc<Head>>,
     /// Kept apart from `heads`, whose calls must not queue behind a long poll.
     news: Batcher<Option<TxId>, Arc<Head>>,
     last_head: Mutex<Option<Arc<Head>>>,
     clock: Mutex<Option<(u64, Instant)>>,
-    router_id: u64,
+    pub router_id: u64,
     attempts: AtomicU64,
 }
 
@@ -70,45 +62,84 @@ impl Cluster {
             let hellos = join_all(hellos).await.into_iter().flatten().flatten();
             let known: Vec<(NodeId, Topology)> = hellos
                 .filter_map(|hello| hello.identity)
-                .filter_map(|identity| Some((identity.node, identity.genesis?.topology?)))
+                .filter_map(|identity| Some((identity.node, identity.topology?)))
                 .collect();
-            let holders = |one: &Topology| known.iter().filter(|(_, other)| other == one).count();
-            if let Some((node, topology)) =
-                known.iter().find(|(_, one)| holders(one) * 2 > known.len())
-            {
+            let holders = |one: &Topology| {
+                known.iter().filter(|(_, other)| other.cluster_id == one.cluster_id).count()
+            };
+            let agreed = known.iter().filter(|(_, one)| holders(one) * 2 > known.len());
+            if let Some((node, topology)) = agreed.max_by_key(|(_, topology)| topology.epoch) {
                 let own = seeds.first().filter(|_| local).map(|link| (*node, link.clone()));
-                return Self::new(Links::new(topology.clone(), own)?);
+                return Self::new(Members::new(topology.clone(), own));
             }
             sleep(Duration::from_millis(if local { 2 } else { 50 })).await;
         }
     }
 
-    fn new(links: Links) -> Result<Self, Status> {
-        let links = Arc::new(links);
-        let topology = links.topology();
+    fn new(members: Members) -> Result<Self, Status> {
+        let members = Arc::new(members);
+        let topology = members.topology();
         Ok(Self {
-            ring: Ring::new(topology.shard_ids().end),
             key: topology.key()?,
-            stagers: topology.shard_ids().map(|shard| stager(links.clone(), shard)).collect(),
-            committer: committer(links.clone()),
-            heads: head_reader(links.clone()),
-            news: head_reader(links.clone()),
+            pins: Pins::default(),
+            rules: Mutex::new(Arc::new(Rulebook::new(topology.rules())?)),
+            stagers: Mutex::default(),
+            committer: committer(members.clone()),
+            heads: head_reader(members.clone()),
+            news: head_reader(members.clone()),
             last_head: Mutex::default(),
             clock: Mutex::default(),
             router_id: rand::random(),
             attempts: AtomicU64::new(0),
-            links,
+            members,
         })
     }
 
-    pub fn topology(&self) -> &Topology {
-        self.links.topology()
+    pub fn topology(&self) -> Arc<Topology> {
+        self.members.topology()
+    }
+
+    /// The latest rules seen. They are at least as late as any head that has been read.
+    pub fn rules(&self) -> Result<Arc<Rulebook>, Status> {
+        let (topology, mut book) = (self.topology(), self.rules.lock());
+        if topology.rules().tx > book.tx {
+            *book = Arc::new(Rulebook::new(topology.rules())?);
+        }
+        Ok(book.clone())
     }
 
     pub fn locate(&self, pattern: &Pattern) -> Located {
         let cids = pattern.map_bound(|term| term.cid());
-        let shard = cids.subject.zip(cids.predicate).map(|(s, p)| self.ring.shard(&s, &p));
-        Located { keys: cids.map_bound(|cid| self.key.fingerprint(cid)), shard }
+        Located { keys: cids.map_bound(|cid| self.key.fingerprint(cid)), cids }
+    }
+
+    pub fn stager(&self, shard: ShardId) -> Arc<Batcher<Stage, ()>> {
+        let new = || Arc::new(stager(self.members.clone(), shard));
+        self.stagers.lock().entry(shard).or_insert_with(new).clone()
+    }
+
+    /// Calls a group's presumed leader until it answers. If it fails, the next replica is tried, so
+    /// this also serves for reads that any replica can answer.
+    pub async fn call<T, F>(
+        &self,
+        group: Group,
+        deadline: Deadline,
+        call: impl Fn(Client) -> F,
+    ) -> Result<T, Status>
+    where
+        F: Future<Output = Result<tonic::Response<T>, Status>>,
+    {
+        deadline.persist(group, || self.members.call_leader(group, &call)).await
+    }
+
+    /// Has the catalog record a wish, and returns the epoch that includes it.
+    pub async fn amend(&self, change: Change, deadline: Deadline) -> Result<u64, Status> {
+        let amendment = Amendment { change: Some(change) };
+        let amend = async |mut node: Client| node.amend(amendment.clone()).await;
+        let topology = self.call(Group::Catalog, deadline, amend).await?;
+        let epoch = topology.epoch;
+        self.members.learn(Some(topology));
+        Ok(epoch)
     }
 
     pub fn next_stage_id(&self) -> StageId {
@@ -142,6 +173,7 @@ impl Cluster {
         self.last_head.lock().clone()
     }
 
+    /// The head's topology must have been learnt.
     pub fn remember(&self, head: Arc<Head>) -> Arc<Head> {
         let mut last = self.last_head.lock();
         if last.as_ref().is_none_or(|old| (old.tx, old.horizon) <= (head.tx, head.horizon)) {
@@ -164,32 +196,38 @@ impl Cluster {
     }
 }
 
-fn stager(links: Arc<Links>, shard: ShardId) -> Batcher<Slice, ()> {
-    Batcher::new(CALLS_PER_GROUP, move |slices: Vec<Slice>| {
-        let (links, staged) = (links.clone(), vec![(); slices.len()]);
-        let stage = async move |mut node: Client| node.stage(StageRequest { shard, slices }).await;
-        async move { links.call_leader(Group::Shard(shard), stage).await.map(|_| staged) }
+fn stager(members: Arc<Members>, shard: ShardId) -> Batcher<Stage, ()> {
+    Batcher::new(CALLS_PER_GROUP, move |stages: Vec<Stage>| {
+        let (members, staged, mut all) =
+            (members.clone(), vec![(); stages.len()], Stage::default());
+        for Stage { slices, abandoned } in stages {
+            all.slices.extend(slices);
+            all.abandoned.extend(abandoned);
+        }
+        let stage = async move |mut node: Client| {
+            node.stage(StageRequest { shard, stage: Some(all) }).await
+        };
+        async move { members.call_leader(Group::Shard(shard), stage).await.map(|_| staged) }
     })
 }
 
-fn committer(links: Arc<Links>) -> Batcher<Commit, Verdict> {
+fn committer(members: Arc<Members>) -> Batcher<Commit, Verdict> {
     Batcher::new(CALLS_PER_GROUP, move |commits| {
-        let links = links.clone();
+        let members = members.clone();
         let commit = async move |mut node: Client| node.commit(CommitRequest { commits }).await;
-        async move { Ok(links.call_leader(Group::Catalog, commit).await?.verdicts) }
+        async move { Ok(members.call_leader(Group::Catalog, commit).await?.verdicts) }
     })
 }
 
 /// Reads heads for callers that may each ask to wait briefly for one past a transaction.
-fn head_reader(links: Arc<Links>) -> Batcher<Option<TxId>, Arc<Head>> {
+fn head_reader(members: Arc<Members>) -> Batcher<Option<TxId>, Arc<Head>> {
     Batcher::new(1, move |waits: Vec<Option<TxId>>| {
-        let links = links.clone();
+        let members = members.clone();
         let wait_after = waits.iter().min().copied().flatten().map(|tx| tx.0);
-        let request =
-            HeadRequest { known_epoch: links.topology().epoch, wait_after, find_time: None };
-        let read = async move |mut node: Client| node.read_head(request).await;
         async move {
-            let head = Arc::new(links.call_leader(Group::Catalog, read).await?);
+            let head = Arc::new(
+                members.read_head(HeadRequest { wait_after, ..Default::default() }).await?,
+            );
             Ok(vec![head; waits.len()])
         }
     })

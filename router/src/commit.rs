@@ -9,21 +9,22 @@ use std::time::Duration;
 
 use futures::future::try_join_all;
 use prost::Message;
-use tercet_model::TxId;
+use tercet_model::{Batch, TxId};
+use tercet_proto::convert::timestamp;
 use tercet_proto::internal::verdict::Verdict;
-use tercet_proto::internal::{Commit, Condition, Slice, StageId, Transaction};
-use tercet_proto::keys::{Group, marks};
+use tercet_proto::internal::{Commit, Condition, Head, Slice, Stage, Transaction};
+use tercet_proto::topology::Group;
 use tercet_proto::trailers::{self, Outcome};
 use tercet_proto::v1;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, timeout_at};
-use tonic::Status;
+use tonic::{Code, Status};
 
 use crate::cluster::Cluster;
 use crate::deadline::Deadline;
-use crate::feed::Feed;
-use crate::snapshot::Snapshot;
-use crate::write::{Guard, Write};
+use crate::intent::Intent;
+use crate::scatter::{Plan, Scatter};
+use crate::split::Write;
 
 /// The longest that a shard holds a slice whose router has died.
 const MAX_LEASE: Duration = Duration::from_secs(30);
@@ -72,77 +73,144 @@ pub(crate) fn not_committed(status: Status) -> Status {
 /// A write whose slices are durable on all of its shards.
 pub(crate) struct Staged {
     cluster: Arc<Cluster>,
+    intent: Arc<Intent>,
     write: Write,
+    /// The catalog may have committed this attempt, or may yet.
+    in_doubt: bool,
     deadline: Deadline,
-    _room: OwnedSemaphorePermit,
+    room: OwnedSemaphorePermit,
+}
+
+/// Does CPU work in place if it is small, and on another thread if not.
+async fn compute<T: Send + 'static>(
+    room: &OwnedSemaphorePermit,
+    work: impl FnOnce() -> Result<T, Status> + Send + 'static,
+) -> Result<T, Status> {
+    if room.num_permits() < INLINE_BYTES {
+        return work();
+    }
+    tokio::task::spawn_blocking(work).await.map_err(|error| Status::internal(error.to_string()))?
 }
 
 impl Admitted {
     pub async fn stage(self, cluster: Arc<Cluster>, deadline: Deadline) -> Result<Staged, Status> {
-        let Self { request, room } = self;
-        let write = if room.num_permits() < INLINE_BYTES {
-            Write::new(&cluster, request)
-        } else {
-            let cluster = cluster.clone();
-            let prepared = tokio::task::spawn_blocking(move || Write::new(&cluster, request)).await;
-            prepared.unwrap_or_else(|error| Err(Status::internal(error.to_string())))
+        let stage = async {
+            let (Self { request, room }, shared) = (self, cluster.clone());
+            let intent = Arc::new(compute(&room, move || Intent::new(&shared, request)).await?);
+            if let Some(guard) = &intent.guard {
+                // A guard from the future would pass unchecked.
+                cluster.head_reaching(guard.read_tx, deadline).await?;
+            }
+            let mut staged = Staged {
+                cluster,
+                intent,
+                write: Write::default(),
+                in_doubt: false,
+                deadline,
+                room,
+            };
+            staged.stage().await.map(|()| staged)
         };
-        let mut staged =
-            Staged { cluster, write: write.map_err(not_committed)?, deadline, _room: room };
-        staged.check_read_tx().await.map_err(not_committed)?;
-        staged.stage().await.map_err(not_committed)?;
-        Ok(staged)
+        stage.await.map_err(not_committed)
     }
 }
 
 impl Staged {
     pub fn asserted(&self) -> usize {
-        self.write.asserted
+        self.intent.asserts.batch.len()
     }
 
-    /// A guard from the future would pass unchecked.
-    async fn check_read_tx(&self) -> Result<(), Status> {
-        let Some(Guard { read_tx, .. }) = self.write.guard else { return Ok(()) };
-        self.cluster.head_reaching(read_tx, self.deadline).await.map(drop)
+    /// Splits the write under the rules in force, waiting if they hold it back.
+    async fn split(&self) -> Result<Write, Status> {
+        let (mut topologies, mut confirmed) = (self.cluster.members.subscribe(), false);
+        loop {
+            let (intent, rules, key) =
+                (self.intent.clone(), self.cluster.rules()?, self.cluster.key);
+            let rules_tx = rules.tx;
+            match compute(&self.room, move || Write::new(&intent, &rules, &key)).await {
+                Ok(Some(write)) => return Ok(write),
+                Ok(None) => {
+                    let lifted = topologies.wait_for(|topology| topology.rules().tx > rules_tx);
+                    if timeout_at(self.deadline.patience(), lifted).await.is_err() {
+                        return Err(Status::unavailable(
+                            "the write's data is being moved or converted",
+                        ));
+                    }
+                }
+                // Another router may have changed the predicate's kind a moment ago.
+                Err(status) if status.code() == Code::FailedPrecondition && !confirmed => {
+                    self.cluster.head(self.deadline).await?;
+                    confirmed = true;
+                }
+                Err(status) => return Err(status),
+            }
+        }
     }
 
     /// Starts a new attempt, with an id and a lease of its own.
     async fn stage(&mut self) -> Result<(), Status> {
-        let Self { cluster, deadline, .. } = &*self;
+        self.write = self.split().await?;
+        let Self { cluster, deadline, write, .. } = self;
         let clock = cluster.lease_clock(*deadline).await?;
         let lease = deadline.limit().saturating_duration_since(Instant::now()).min(MAX_LEASE);
-        let expires = clock + lease.as_millis() as u64;
-        let id: Option<StageId> = Some(cluster.next_stage_id());
-        try_join_all(self.write.slices.iter().map(|(shard, slice)| {
-            let (stager, bytes) = (&cluster.stagers[*shard as usize], slice.encoded_len());
-            let stage = move || stager.call(Slice { id, expires, ..slice.clone() }, bytes);
-            deadline.persist(Group::Shard(*shard), stage)
-        }))
-        .await?;
-        (self.write.commit.stage, self.write.commit.expires) = (id, expires);
-        Ok(())
+        let (id, expires) = (Some(cluster.next_stage_id()), clock + lease.as_millis() as u64);
+        (write.commit.stage, write.commit.expires) = (id, expires);
+        let stages = std::mem::take(&mut write.slices).into_iter().map(|(shard, slice)| {
+            let (stager, slice, deadline) =
+                (cluster.stager(shard), Slice { id, expires, ..slice }, *deadline);
+            async move {
+                let bytes = slice.encoded_len();
+                let stage = || {
+                    stager.call(Stage { slices: vec![slice.clone()], abandoned: Vec::new() }, bytes)
+                };
+                deadline.persist(Group::Shard(shard), stage).await
+            }
+        });
+        try_join_all(stages.collect::<Vec<_>>()).await.map(drop)
     }
 
-    pub async fn commit(mut self) -> Result<Transaction, Status> {
+    pub async fn commit(mut self) -> Result<v1::TransactResponse, Status> {
+        let Transaction { tx, time, .. } = self.settle().await?;
+        let counters = self.read_counters(TxId(tx)).await.map_err(|status| {
+            let cause =
+                format!("transaction {tx} is committed, but its counters could not be read");
+            Outcome::Unknown
+                .mark(Status::deadline_exceeded(format!("{cause}: {}", status.message())))
+        })?;
+        Ok(v1::TransactResponse { tx, time: Some(timestamp(time)), counters })
+    }
+
+    async fn settle(&mut self) -> Result<Transaction, Status> {
         let mut unchanged_through =
-            self.write.guard.as_ref().map_or(TxId(0), |guard| guard.read_tx);
+            self.intent.guard.as_ref().map_or(TxId(0), |guard| guard.read_tx);
         loop {
-            // Any verdict but the first proves that no earlier try has committed, or still can.
-            let retry = match self.ask_catalog(unchanged_through).await? {
+            self.in_doubt = true;
+            let verdict = self.ask_catalog(unchanged_through).await?;
+            // Any other verdict proves that no earlier try has committed, or still can.
+            self.in_doubt = matches!(verdict, Verdict::Committed(_));
+            let retry = match verdict {
                 Verdict::Committed(transaction) => return Ok(transaction),
                 Verdict::Expired(clock) => {
                     self.cluster.observe_clock(clock);
                     self.stage().await
                 }
+                Verdict::StaleRules(_) => match self.cluster.head(self.deadline).await {
+                    Ok(_) => self.stage().await,
+                    Err(status) => Err(status),
+                },
                 Verdict::GuardInDoubt(latest) => {
-                    let first = std::mem::replace(&mut unchanged_through, TxId(latest)).next();
-                    self.check_guard(first, TxId(latest)).await
+                    let since = std::mem::replace(&mut unchanged_through, TxId(latest));
+                    match &self.intent.guard {
+                        Some(guard) => {
+                            guard.check(&self.cluster, since, TxId(latest), self.deadline).await
+                        }
+                        None => Err(Status::internal(
+                            "the catalog doubts a guard that the write does not have",
+                        )),
+                    }
                 }
                 Verdict::RequestReused(tx) => Err(Status::already_exists(format!(
                     "the request id was already used for a different write, transaction {tx}"
-                ))),
-                Verdict::StalePlacement(epoch) => Err(Status::unavailable(format!(
-                    "the router's placement is stale: the catalog is at epoch {epoch}"
                 ))),
             };
             retry.and_then(|()| self.deadline.check()).map_err(not_committed)?;
@@ -150,9 +218,10 @@ impl Staged {
     }
 
     async fn ask_catalog(&self, unchanged_through: TxId) -> Result<Verdict, Status> {
-        let condition = self.write.guard.as_ref().map(|guard| Condition {
+        let guard = self.intent.guard.as_ref();
+        let condition = guard.map(|guard| Condition {
             unchanged_through: unchanged_through.0,
-            marks: guard.patterns.iter().flat_map(|pattern| marks(pattern.keys)).collect(),
+            marks: guard.marks.clone(),
         });
         let ask = || {
             let commit = Commit { condition: condition.clone(), ..self.write.commit.clone() };
@@ -170,20 +239,54 @@ impl Staged {
         })
     }
 
-    /// Asks the shards whether a guarded pattern really changed in these transactions.
-    async fn check_guard(&self, first: TxId, last: TxId) -> Result<(), Status> {
-        let Some(Guard { read_tx, patterns }) = &self.write.guard else { return Ok(()) };
-        let head = self.cluster.head_reaching(last, self.deadline).await?;
-        let mut feed =
-            Feed::new(&self.cluster, &Snapshot { tx: last, head }, first, patterns, self.deadline);
-        let cause = match feed.first_tx().await {
-            Ok(None) => return Ok(()),
-            Ok(Some(tx)) => format!("transaction {tx} changed what was read at {read_tx}"),
-            Err(status) if trailers::oldest_tx(&status).is_some() => {
-                format!("what was read at {read_tx} is behind the retention horizon")
+    /// Each increment's counter as of the transaction, or nothing if that state is no longer kept.
+    async fn read_counters(&self, tx: TxId) -> Result<Vec<i64>, Status> {
+        let counters = &self.intent.counters;
+        let mut values = vec![None; counters.len()];
+        while !counters.is_empty() {
+            // The counters' shards took part in the transaction, so no head is needed to read them.
+            let snapshot = self.cluster.unpinned(tx, Arc::new(Head::default()))?;
+            let mut scatter =
+                Scatter::new(self.cluster.clone(), Plan::new(snapshot, self.deadline));
+            counters
+                .iter()
+                .enumerate()
+                .for_each(|(index, counter)| scatter.add_everywhere(index, counter));
+            let read = async {
+                while let Some(found) = scatter.next().await? {
+                    let triples = Batch::try_from(found.part.triples.unwrap_or_default())?;
+                    let value = triples
+                        .iter()
+                        .find_map(|triple| triple.object.literal_value()?.parse().ok());
+                    values[found.pattern] = values[found.pattern].or(value);
+                }
+                Ok(())
+            };
+            match read.await {
+                Err(status) if trailers::is_moved(&status) => {
+                    drop(self.cluster.head(self.deadline).await?)
+                }
+                Err(status) if trailers::oldest_tx(&status).is_some() => return Ok(Vec::new()),
+                outcome => {
+                    return outcome
+                        .map(|()| values.into_iter().collect::<Option<_>>().unwrap_or_default());
+                }
             }
-            Err(status) => return Err(status),
-        };
-        Err(Status::aborted(format!("conflict: {cause}; read again and retry")))
+        }
+        Ok(Vec::new())
+    }
+}
+
+impl Drop for Staged {
+    /// Frees the slices of an attempt that was given up, so that conflicts do not fill the shards.
+    fn drop(&mut self) {
+        let Some(id) = self.write.commit.stage.filter(|_| !self.in_doubt) else { return };
+        let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
+        for stager in self.write.commit.shards.iter().map(|&shard| self.cluster.stager(shard)) {
+            // If this fails, the slice's lease runs out instead.
+            runtime.spawn(async move {
+                stager.call(Stage { slices: Vec::new(), abandoned: vec![id] }, 0).await
+            });
+        }
     }
 }

@@ -8,7 +8,8 @@ use tercet_proto::internal::KeyPattern;
 use tonic::Status;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::cluster::{Cluster, Located};
+use crate::cluster::Cluster;
+use crate::rulebook::Located;
 
 const VERSION: u8 = 1;
 
@@ -22,9 +23,12 @@ pub(crate) enum Purpose {
 pub(crate) struct Seal(u64);
 
 impl Seal {
-    pub fn new(cluster: &Cluster, purpose: Purpose, pattern: &Located) -> Self {
+    pub fn new(cluster: &Cluster, purpose: Purpose, pattern: &Located, predicates: &[u8]) -> Self {
         let seed = cluster.topology().cluster_id.wrapping_add(purpose as u64);
-        Self(xxh3_64_with_seed(&KeyPattern::from(pattern.keys).encode_to_vec(), seed))
+        Self(xxh3_64_with_seed(
+            &[&KeyPattern::from(pattern.keys).encode_to_vec(), predicates].concat(),
+            seed,
+        ))
     }
 
     pub fn close(&self, cursor: &impl Message) -> Vec<u8> {
@@ -57,7 +61,7 @@ mod tests {
 
     #[test]
     fn a_cursor_opens_only_whole_and_under_its_own_seal() {
-        let cursor = WatchCursor { next_tx: 9, sent: 2 };
+        let cursor = WatchCursor { next_tx: 9, sent: 2, layout: 4, shards: 8 };
         let bytes = Seal(1).close(&cursor);
         assert_eq!(Seal(1).open::<WatchCursor>(&bytes).unwrap(), cursor);
         assert!(Seal(2).open::<WatchCursor>(&bytes).is_err());

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use tercet_proto::keys::Group;
 use tercet_proto::link::{Backoff, is_transient};
+use tercet_proto::topology::Group;
 use tokio::time::{Instant, sleep_until, timeout_at};
 use tonic::metadata::MetadataMap;
 use tonic::{Code, Status};

@@ -1,11 +1,18 @@
-//! The public gRPC service. Each handler reads the deadline, finds the cluster and calls one function.
+//! The public gRPC services. Each handler reads the deadline, finds the cluster and calls one function.
 
 use std::sync::Arc;
 
 use futures::{FutureExt, StreamExt, future, stream};
-use tercet_proto::convert::timestamp;
+use tercet_proto::internal::amendment::Change;
 use tercet_proto::stream::{Responses, respond};
+use tercet_proto::trailers;
 use tercet_proto::v1::tercet_server::Tercet;
+use tercet_proto::v1::{
+    ContainsRequest, ContainsResponse, DefineRequest, DefineResponse, ListRequest, ListResponse,
+    LookupRequest, LookupResponse, RangeRequest, RangeResponse, ReshapeRequest, ReshapeResponse,
+    SearchRequest, SearchResponse, cluster_server, keys_server::Keys,
+    predicates_server::Predicates,
+};
 use tercet_proto::v1::{
     ExportRequest, ExportResponse, HistoryRequest, HistoryResponse, LoadRequest, LoadResponse,
     LogRequest, LogResponse, QueryManyRequest, QueryManyResponse, QueryRequest, QueryResponse,
@@ -19,10 +26,14 @@ use tonic::{Code, Request, Response, Status, Streaming};
 use crate::cluster::Cluster;
 use crate::commit::{Admission, not_committed};
 use crate::deadline::Deadline;
-use crate::{history, load, query, retention};
+use crate::{history, keys, load, predicates, query, retention, search};
 
 type Reply<T> = Result<Response<T>, Status>;
 
+/// How often a read starts again because data has moved, before its caller is told.
+const MAX_RESTARTS: usize = 3;
+
+#[derive(Clone)]
 pub(crate) struct Api {
     pub cluster: Arc<SetOnce<Arc<Cluster>>>,
     pub admission: Admission,
@@ -46,6 +57,32 @@ impl Api {
             return Err(not_committed(Status::unavailable(cause)));
         };
         Ok((cluster.clone(), request.into_inner(), deadline))
+    }
+
+    /// Runs a read. If data moves before it has sent anything, it starts again under the new layout.
+    async fn read<R: Clone, T: Send + 'static, F>(
+        &self,
+        request: Request<R>,
+        run: impl Fn(Arc<Cluster>, R, Deadline) -> F,
+    ) -> Reply<Responses<T>>
+    where
+        F: Future<Output = Result<Responses<T>, Status>>,
+    {
+        let (cluster, request, deadline) = self.open(request).await?;
+        let mut restarts = 0;
+        loop {
+            let begin = async {
+                let mut rest = run(cluster.clone(), request.clone(), deadline).await?;
+                Ok(stream::iter(rest.next().await.transpose()?.map(Ok)).chain(rest).boxed())
+            };
+            match begin.await {
+                Err(status) if trailers::is_moved(&status) && restarts < MAX_RESTARTS => {
+                    restarts += 1
+                }
+                outcome => return outcome.map(Response::new),
+            }
+            cluster.head(deadline).await?;
+        }
     }
 
     /// Ends a stream with an error when the router stops, so that its reader can go on elsewhere.
@@ -72,11 +109,7 @@ impl Tercet for Api {
     async fn transact(&self, request: Request<TransactRequest>) -> Reply<TransactResponse> {
         let (cluster, request, deadline) = self.open(request).await?;
         let admitted = self.admission.admit(request, deadline).await?;
-        let committed = admitted.stage(cluster, deadline).await?.commit().await?;
-        Ok(Response::new(TransactResponse {
-            tx: committed.tx,
-            time: Some(timestamp(committed.time)),
-        }))
+        admitted.stage(cluster, deadline).await?.commit().await.map(Response::new)
     }
 
     async fn load(&self, request: Request<Streaming<LoadRequest>>) -> Reply<Self::LoadStream> {
@@ -88,31 +121,36 @@ impl Tercet for Api {
     }
 
     async fn query(&self, request: Request<QueryRequest>) -> Reply<Self::QueryStream> {
-        let (cluster, request, deadline) = self.open(request).await?;
-        query::query(cluster, request, deadline).await.map(Response::new)
+        self.read(request, query::query).await
     }
 
     async fn query_many(&self, request: Request<QueryManyRequest>) -> Reply<Self::QueryManyStream> {
-        let (cluster, request, deadline) = self.open(request).await?;
-        query::query_many(cluster, request, deadline).await.map(Response::new)
+        self.read(request, query::query_many).await
     }
 
     async fn export(&self, request: Request<ExportRequest>) -> Reply<Self::ExportStream> {
-        let (cluster, request, deadline) = self.open(request).await?;
-        query::export(cluster, request, deadline).await.map(Response::new)
+        self.read(request, query::export).await
     }
 
     async fn history(&self, request: Request<HistoryRequest>) -> Reply<Self::HistoryStream> {
-        let (cluster, HistoryRequest { pattern, read }, deadline) = self.open(request).await?;
-        let request = LogRequest { first_tx: None, read, pattern };
+        let request = request.map(|HistoryRequest { pattern, read }| LogRequest {
+            first_tx: None,
+            read,
+            pattern,
+        });
         let wrap = |transactions| HistoryResponse { transactions };
-        history::log(cluster, request, deadline, wrap).await.map(Response::new)
+        self.read(request, |cluster, request, deadline| {
+            history::log(cluster, request, deadline, wrap)
+        })
+        .await
     }
 
     async fn log(&self, request: Request<LogRequest>) -> Reply<Self::LogStream> {
-        let (cluster, request, deadline) = self.open(request).await?;
         let wrap = |transactions| LogResponse { transactions };
-        history::log(cluster, request, deadline, wrap).await.map(Response::new)
+        self.read(request, |cluster, request, deadline| {
+            history::log(cluster, request, deadline, wrap)
+        })
+        .await
     }
 
     async fn watch(&self, request: Request<WatchRequest>) -> Reply<Self::WatchStream> {
@@ -132,5 +170,53 @@ impl Tercet for Api {
     async fn status(&self, request: Request<StatusRequest>) -> Reply<StatusResponse> {
         let (cluster, StatusRequest {}, _) = self.open(request).await?;
         Ok(Response::new(cluster.status().await))
+    }
+}
+
+#[tonic::async_trait]
+impl Predicates for Api {
+    type DefineStream = Responses<DefineResponse>;
+    type ListStream = Responses<ListResponse>;
+    type SearchStream = Responses<SearchResponse>;
+
+    async fn define(&self, request: Request<DefineRequest>) -> Reply<Self::DefineStream> {
+        let (cluster, request, deadline) = self.open(request).await?;
+        self.until_shutdown(predicates::define(cluster, request, deadline).await?)
+    }
+
+    async fn list(&self, request: Request<ListRequest>) -> Reply<Self::ListStream> {
+        self.read(request, predicates::list).await
+    }
+
+    async fn search(&self, request: Request<SearchRequest>) -> Reply<Self::SearchStream> {
+        self.read(request, search::search).await
+    }
+}
+
+#[tonic::async_trait]
+impl Keys for Api {
+    type LookupStream = Responses<LookupResponse>;
+    type RangeStream = Responses<RangeResponse>;
+
+    async fn lookup(&self, request: Request<LookupRequest>) -> Reply<Self::LookupStream> {
+        self.read(request, keys::lookup).await
+    }
+
+    async fn contains(&self, request: Request<ContainsRequest>) -> Reply<ContainsResponse> {
+        let answer = self.read(request, keys::contains).await?.into_inner().next().await;
+        answer.unwrap_or_else(|| Err(Status::internal("no answer"))).map(Response::new)
+    }
+
+    async fn range(&self, request: Request<RangeRequest>) -> Reply<Self::RangeStream> {
+        self.read(request, keys::range).await
+    }
+}
+
+#[tonic::async_trait]
+impl cluster_server::Cluster for Api {
+    async fn reshape(&self, request: Request<ReshapeRequest>) -> Reply<ReshapeResponse> {
+        let (cluster, request, deadline) = self.open(request).await?;
+        let epoch = cluster.amend(Change::Reshape(request), deadline).await?;
+        Ok(Response::new(ReshapeResponse { epoch }))
     }
 }

@@ -1,10 +1,12 @@
 //! A Tercet router: the cluster's front door. It stores nothing, and any number of them can run.
 //!
-//! - Writes: `write` checks one and splits it by shard, `commit` stages and commits it, and `load`
-//!   pipelines many.
-//! - Reads: `snapshot` picks the one transaction that a read sees. `scatter` gathers patterns from
-//!   the shards for `query`, and `feed` merges their changes for `history`.
-//! - `cluster` holds the cached placement and the connections, with `batcher` to let concurrent
+//! - Writes: `intent` checks one, `split` deals it to the shards under the rules in force, `commit`
+//!   stages and commits it with any `guard`, and `load` pipelines many.
+//! - Reads: `snapshot` picks the one transaction that a read sees, and `pins` keeps it readable.
+//!   `scatter` gathers patterns in any order for `query`. `merge` gathers pages in order, for the
+//!   `feed` behind `history`, for kinds' `search`es and for raw `keys`.
+//! - Operators: `status`, `retention` and `predicates`.
+//! - `cluster` holds the connections and the cached `rulebook`, with `batcher` to let concurrent
 //!   requests share calls. `deadline` decides how long to keep trying.
 //! - `grpc` and `health` are the doors, and `router` runs them.
 
@@ -15,16 +17,24 @@ mod cursor;
 mod deadline;
 mod feed;
 mod grpc;
+mod guard;
 mod health;
 mod history;
+mod intent;
+mod keys;
 mod load;
+mod merge;
+mod pins;
+mod predicates;
 mod query;
 mod retention;
 mod router;
+mod rulebook;
 mod scatter;
+mod search;
 mod snapshot;
+mod split;
 mod status;
-mod write;
 
 pub use cluster::Seeds;
 pub use router::{Router, RouterError};

@@ -2,23 +2,25 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use prost::Message;
-use tercet_model::{Batch, Pattern, ShardId, TxId};
+use tercet_model::{Batch, Key, Layout, NodeId, Pattern, ShardId, TxId};
 use tercet_proto::internal::{PageCursor, ScanPart, ShardCursor};
 use tercet_proto::stream::{Outbox, Responses, respond};
 use tercet_proto::v1::read_options::Snapshot as Wanted;
 use tercet_proto::v1::{
-    ExportRequest, ExportResponse, Matches, QueryManyRequest, QueryManyResponse, QueryRequest,
-    QueryResponse, ReadOptions, Triples,
+    Explanation, ExportRequest, ExportResponse, Matches, QueryManyRequest, QueryManyResponse,
+    QueryRequest, QueryResponse, ReadOptions, ShardWork, Triples,
 };
 use tonic::Status;
 
-use crate::cluster::{Cluster, Located};
+use crate::cluster::Cluster;
 use crate::cursor::{Purpose, Seal};
 use crate::deadline::Deadline;
+use crate::intent::{cids_of, locate_all};
+use crate::rulebook::Located;
 use crate::scatter::{Found, Plan, Scatter};
-use crate::write::locate_all;
 
 const READS_ALL: &str =
     "a query needs a subject, a predicate or an object; export reads everything";
@@ -59,8 +61,13 @@ fn pieces(
     Ok(as_it_is.into_iter().chain(cut))
 }
 
-fn shards_of(cluster: &Cluster, pattern: &Located) -> impl Iterator<Item = ShardId> + use<> {
-    pattern.shard.map_or(cluster.topology().shard_ids(), |only| only..only + 1)
+/// The shards that may hold a pattern's matches with one of these predicates, or with any if none.
+fn shards_of(layout: &Layout, pattern: &Located, predicates: &[tercet_model::Cid]) -> Vec<ShardId> {
+    let subject =
+        pattern.cids.subject.filter(|_| pattern.cids.predicate.is_none() && !predicates.is_empty());
+    let homes = subject
+        .and_then(|s| predicates.iter().map(|&p| layout.home(&Key::Composite(s, p))).collect());
+    homes.unwrap_or_else(|| pattern.shards(layout).collect())
 }
 
 pub(crate) async fn query(
@@ -68,36 +75,100 @@ pub(crate) async fn query(
     request: QueryRequest,
     deadline: Deadline,
 ) -> Result<Responses<QueryResponse>, Status> {
-    let QueryRequest { pattern, mut read, limit, count, cursor, packed, allow_partial } = request;
-    let pattern = locate_all(&cluster, vec![pattern.unwrap_or_default()], Some(READS_ALL))?[0];
-    let (seal, epoch) = (Seal::new(&cluster, Purpose::Page, &pattern), cluster.topology().epoch);
-    let mut unread: BTreeMap<_, _> =
-        shards_of(&cluster, &pattern).map(|s| (s, Vec::new())).collect();
-    if !cursor.is_empty() {
-        let cursor: PageCursor = seal.open(&cursor)?;
-        if cursor.epoch != epoch || cursor.shards.iter().any(|at| !unread.contains_key(&at.shard)) {
-            return Err(Status::invalid_argument(
-                "the cursor is for another placement; start again",
-            ));
-        }
-        read = Some(ReadOptions { snapshot: Some(Wanted::AsOfTx(cursor.tx)) });
-        unread = cursor.shards.into_iter().map(|at| (at.shard, at.after)).collect();
-    }
-    let snapshot = cluster.snapshot(read, deadline).await?;
-    let tx = snapshot.tx;
-    // Seeing one match beyond the limit proves that there is a next page.
-    let plan = Plan {
-        snapshot,
+    let started = Instant::now();
+    let QueryRequest {
+        pattern,
+        mut read,
+        limit,
         count,
-        limit: limit.map(|n| n.saturating_add(1)),
+        cursor,
+        packed,
         allow_partial,
-        deadline,
+        predicates,
+        explain,
+    } = request;
+    let pattern = locate_all(
+        &cluster,
+        vec![pattern.unwrap_or_default()],
+        predicates.is_empty().then_some(READS_ALL),
+    )?[0];
+    let (kept, predicates) = cids_of(&cluster, predicates)?;
+    let seal = Seal::new(&cluster, Purpose::Page, &pattern, &predicates);
+    let cursor: Option<PageCursor> =
+        (!cursor.is_empty()).then(|| seal.open(&cursor)).transpose()?;
+    if let Some(cursor) = &cursor {
+        read = Some(ReadOptions { snapshot: Some(Wanted::AsOfTx(cursor.tx)) });
+    }
+    let mut snapshot = cluster.snapshot(read, deadline).await?;
+    pattern
+        .cids
+        .predicate
+        .iter()
+        .chain(&kept)
+        .try_for_each(|predicate| snapshot.rules.check_listable(predicate))?;
+    let unread: BTreeMap<_, _> = match cursor {
+        Some(cursor) => {
+            snapshot.layout_tx = cursor.layout;
+            cursor.shards.into_iter().map(|at| (at.shard, at.after)).collect()
+        }
+        None => shards_of(&snapshot.rules.layout, &pattern, &kept)
+            .into_iter()
+            .map(|shard| (shard, Vec::new()))
+            .collect(),
+    };
+    let (tx, layout) = (snapshot.tx, snapshot.layout_tx);
+    // Seeing one match beyond the limit proves that there is a next page.
+    let beyond = limit.map(|limit| limit.saturating_add(1));
+    let plan = Plan {
+        count,
+        limit: beyond,
+        allow_partial,
+        predicates,
+        explain,
+        ..Plan::new(snapshot, deadline)
     };
     let mut scatter = Scatter::new(cluster, plan);
     unread.iter().for_each(|(&shard, after)| scatter.add(0, &pattern, shard, after.clone()));
-    let page =
-        Page { scatter, unread, tx, epoch, seal, limit: limit.unwrap_or(u64::MAX), count, packed };
+    let explained = explain.then(|| Explained { started, shards: BTreeMap::new() });
+    let page = Page {
+        scatter,
+        unread,
+        tx,
+        layout,
+        seal,
+        limit: limit.unwrap_or(u64::MAX),
+        count,
+        packed,
+        explained,
+    };
     Ok(respond(|outbox| page.send(outbox)))
+}
+
+/// The work of each shard so far.
+struct Explained {
+    started: Instant,
+    shards: BTreeMap<ShardId, ShardWork>,
+}
+
+impl Explained {
+    fn add(&mut self, shard: ShardId, node: NodeId, part: &ScanPart) {
+        let (sum, step) =
+            (self.shards.entry(shard).or_default(), part.work.clone().unwrap_or_default());
+        let time = |work: &ShardWork| {
+            work.elapsed.and_then(|elapsed| Duration::try_from(elapsed).ok()).unwrap_or_default()
+        };
+        let (entries, matches) = (sum.entries + step.entries, sum.matches + part.count);
+        let elapsed = (time(sum) + time(&step)).try_into().ok();
+        let chosen = if step.index.is_empty() { sum.clone() } else { step };
+        *sum = ShardWork { shard, node, entries, matches, elapsed, ..chosen };
+    }
+
+    fn finish(self) -> Explanation {
+        Explanation {
+            shards: self.shards.into_values().collect(),
+            elapsed: self.started.elapsed().try_into().ok(),
+        }
+    }
 }
 
 /// One page of one pattern's matches.
@@ -106,11 +177,12 @@ struct Page {
     /// Where each unfinished shard's next match is: after this position, if it is not empty.
     unread: BTreeMap<ShardId, Vec<u64>>,
     tx: TxId,
-    epoch: u64,
+    layout: u64,
     seal: Seal,
     limit: u64,
     count: bool,
     packed: bool,
+    explained: Option<Explained>,
 }
 
 impl Page {
@@ -118,7 +190,8 @@ impl Page {
         // The last triples are held back to go with the closing fields, so a small answer is one message.
         let mut last = QueryResponse { tx: self.tx.0, ..Default::default() };
         let (mut total, mut more) = (0, false);
-        while !more && let Some(Found { shard, part, .. }) = self.scatter.next().await? {
+        while !more && let Some(Found { shard, node, part, .. }) = self.scatter.next().await? {
+            self.explained.iter_mut().for_each(|explained| explained.add(shard, node, &part));
             let wanted = part.count.min(self.limit - total);
             total += wanted;
             more = wanted < part.count;
@@ -136,17 +209,19 @@ impl Page {
             last.count = total;
         } else if more {
             let shards = self.unread.into_iter().map(|(shard, after)| ShardCursor { shard, after });
-            let cursor = PageCursor { tx: self.tx.0, epoch: self.epoch, shards: shards.collect() };
+            let cursor =
+                PageCursor { tx: self.tx.0, layout: self.layout, shards: shards.collect() };
             last.cursor = self.seal.close(&cursor);
         }
         last.missing_shards = self.scatter.missing();
+        last.explanation = self.explained.map(Explained::finish);
         outbox.send(last).await
     }
 
     /// Notes that the first `taken` matches of a part are on this page.
     fn advance(&mut self, shard: ShardId, part: &ScanPart, taken: u64) {
         if taken < part.count {
-            if let Some(position) = part.positions.chunks(3).take(taken as usize).next_back() {
+            if let Some(position) = part.positions.chunks(4).take(taken as usize).next_back() {
                 self.unread.insert(shard, position.to_vec());
             }
         } else if part.next.is_empty() {
@@ -165,14 +240,14 @@ pub(crate) async fn query_many(
     let QueryManyRequest { patterns, read, limit, count, packed } = request;
     let patterns = locate_all(&cluster, patterns, Some(READS_ALL))?;
     let snapshot = cluster.snapshot(read, deadline).await?;
+    patterns
+        .iter()
+        .flat_map(|pattern| &pattern.cids.predicate)
+        .try_for_each(|p| snapshot.rules.check_listable(p))?;
     let tx = snapshot.tx.0;
-    let mut scatter = Scatter::new(
-        cluster.clone(),
-        Plan { snapshot, count, limit, allow_partial: false, deadline },
-    );
+    let mut scatter = Scatter::new(cluster, Plan { count, limit, ..Plan::new(snapshot, deadline) });
     for (index, pattern) in patterns.iter().enumerate().filter(|_| limit != Some(0)) {
-        shards_of(&cluster, pattern)
-            .for_each(|shard| scatter.add(index, pattern, shard, Vec::new()));
+        scatter.add_everywhere(index, pattern);
     }
     let mut room = vec![limit.unwrap_or(u64::MAX); patterns.len()];
     Ok(respond(move |mut outbox| async move {
@@ -206,17 +281,15 @@ pub(crate) async fn export(
 ) -> Result<Responses<ExportResponse>, Status> {
     let snapshot = cluster.snapshot(request.read, deadline).await?;
     let (tx, all) = (snapshot.tx.0, cluster.locate(&Pattern::ANY));
-    let plan = Plan { snapshot, count: false, limit: None, allow_partial: false, deadline };
-    let mut scatter = Scatter::new(cluster.clone(), plan);
-    shards_of(&cluster, &all).for_each(|shard| scatter.add(0, &all, shard, Vec::new()));
+    let mut scatter = Scatter::new(cluster, Plan::new(snapshot, deadline));
+    scatter.add_everywhere(0, &all);
     Ok(respond(move |mut outbox| async move {
-        outbox.send(ExportResponse { tx, triples: None }).await?;
         while let Some(Found { part, .. }) = scatter.next().await? {
             let count = part.count;
             for (triples, _) in pieces(part, count, request.packed)? {
                 outbox.send(ExportResponse { tx, triples: Some(triples) }).await?;
             }
         }
-        Ok(())
+        outbox.send(ExportResponse { tx, triples: None }).await
     }))
 }

@@ -6,8 +6,8 @@ use std::time::Duration;
 use tercet_model::TxId;
 use tercet_proto::internal::retention_rule::Rule;
 use tercet_proto::internal::{Head, RetentionRule};
-use tercet_proto::keys::Group;
 use tercet_proto::link::Client;
+use tercet_proto::topology::Group;
 use tercet_proto::v1::set_retention_request::Rule as Wanted;
 use tercet_proto::v1::{Retention, SetRetentionRequest};
 use tonic::Status;
@@ -48,9 +48,8 @@ pub(crate) async fn set(
             return Err(Status::invalid_argument("the request has no retention rule"));
         }
     };
-    let retain =
-        async move |mut node: Client| node.retain(RetentionRule { rule: Some(rule) }).await;
-    let head =
-        deadline.persist(Group::Catalog, || cluster.links.call_leader(Group::Catalog, retain));
-    Ok(describe(&cluster.remember(Arc::new(head.await?))))
+    let retain = async |mut node: Client| node.retain(RetentionRule { rule: Some(rule) }).await;
+    let mut head = cluster.call(Group::Catalog, deadline, retain).await?;
+    cluster.members.learn(head.topology.take());
+    Ok(describe(&cluster.remember(Arc::new(head))))
 }

@@ -6,6 +6,9 @@ use std::time::Duration;
 
 use futures::TryFutureExt;
 use tercet_proto::link::{self, Link};
+use tercet_proto::v1::cluster_server::ClusterServer;
+use tercet_proto::v1::keys_server::KeysServer;
+use tercet_proto::v1::predicates_server::PredicatesServer;
 use tercet_proto::v1::tercet_server::TercetServer;
 use tercet_proto::{MAX_REQUEST_BYTES, PUBLIC_DESCRIPTORS};
 use tokio::net::TcpListener;
@@ -90,13 +93,13 @@ impl Router {
         let doors =
             async { tokio::try_join!(grpc.err_into(), http.into_future().err_into()).map(drop) };
         let discovery = async {
-            let cluster = self.find_cluster().await.map_err(config)?;
+            let cluster = Arc::new(self.find_cluster().await.map_err(config)?);
             tracing::info!(
                 shards = cluster.topology().shards.len(),
                 "the router has found its cluster"
             );
-            found.set(Arc::new(cluster)).ok();
-            Ok(())
+            found.set(cluster.clone()).ok();
+            Ok(tokio::join!(cluster.members.follow_topology(), cluster.report_pins()))
         };
         let drained = async {
             shutdown.cancelled().await;
@@ -129,7 +132,12 @@ fn routes(api: Api) -> Routes {
             .register_encoded_file_descriptor_set(PUBLIC_DESCRIPTORS)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
-    Routes::new(TercetServer::new(api).max_decoding_message_size(MAX_REQUEST_BYTES))
+    Routes::new(TercetServer::new(api.clone()).max_decoding_message_size(MAX_REQUEST_BYTES))
+        .add_service(
+            PredicatesServer::new(api.clone()).max_decoding_message_size(MAX_REQUEST_BYTES),
+        )
+        .add_service(KeysServer::new(api.clone()))
+        .add_service(ClusterServer::new(api))
         .add_service(reflection().build_v1().expect(SOUND))
         .add_service(reflection().build_v1alpha().expect(SOUND))
 }

@@ -11,13 +11,15 @@ use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
 use tercet_model::{NodeId, ShardId};
 use tercet_proto::internal::{ScanPart, ScanRequest, ScanResponse, ScanTask};
-use tercet_proto::keys::Group;
 use tercet_proto::link::{from_node, is_transient};
+use tercet_proto::topology::Group;
+use tercet_proto::trailers;
 use tokio::time::{Instant, sleep_until};
 use tonic::{Code, Status, Streaming};
 
-use crate::cluster::{Cluster, Located};
+use crate::cluster::Cluster;
 use crate::deadline::{Deadline, Trouble};
+use crate::rulebook::Located;
 use crate::snapshot::Snapshot;
 
 /// The most streams that one read has open.
@@ -30,12 +32,24 @@ pub(crate) struct Plan {
     /// The most matches that are wanted from one pattern on one shard.
     pub limit: Option<u64>,
     pub allow_partial: bool,
+    /// The fingerprints of the predicates to keep, joined. If empty, all.
+    pub predicates: Vec<u8>,
+    pub explain: bool,
     pub deadline: Deadline,
+}
+
+impl Plan {
+    /// Every match, whole or not at all.
+    pub fn new(snapshot: Snapshot, deadline: Deadline) -> Self {
+        let (count, limit, allow_partial, predicates, explain) = Default::default();
+        Self { snapshot, count, limit, allow_partial, predicates, explain, deadline }
+    }
 }
 
 /// One pattern on one shard.
 struct Task {
     pattern: usize,
+    shard: ShardId,
     /// What is left of it.
     scan: ScanTask,
     /// The call that is working on it, if it is unfinished.
@@ -49,6 +63,8 @@ struct Call {
     node: NodeId,
     /// Indexes into the scatter's tasks, in the order of the request.
     tasks: Vec<usize>,
+    /// It may finish under the read's layout even if a newer one is in force.
+    resumed: bool,
     stream: Option<Streaming<ScanResponse>>,
 }
 
@@ -58,6 +74,7 @@ type Message = Result<Option<ScanResponse>, Status>;
 pub(crate) struct Found {
     pub pattern: usize,
     pub shard: ShardId,
+    pub node: NodeId,
     pub part: ScanPart,
 }
 
@@ -72,6 +89,8 @@ pub(crate) struct Scatter {
     next_call: usize,
     found: VecDeque<Found>,
     missing: Vec<ShardId>,
+    /// Some shard has answered, so the read cannot start again under a newer layout.
+    begun: bool,
 }
 
 impl Scatter {
@@ -85,17 +104,25 @@ impl Scatter {
             next_call: 0,
             found: VecDeque::new(),
             missing: Vec::new(),
+            begun: false,
         }
     }
 
     /// Adds the reading of pattern number `pattern` on one shard, after a position if one is given.
     pub fn add(&mut self, pattern: usize, located: &Located, shard: ShardId, after: Vec<u64>) {
-        let (need, limit) = (self.plan.snapshot.need(shard), self.plan.limit);
-        let scan = ScanTask { shard, need, pattern: Some(located.keys.into()), after, limit };
-        self.tasks.push(Task { pattern, scan, call: None, trouble: Trouble::default() });
+        let (vantage, limit) = (Some(self.plan.snapshot.vantage(shard)), self.plan.limit);
+        let scan = ScanTask { vantage, pattern: Some(located.keys.into()), after, limit };
+        self.tasks.push(Task { pattern, shard, scan, call: None, trouble: Trouble::default() });
         // The leader is the first to have applied a commit.
-        let node = self.cluster.links.leader(Group::Shard(shard));
+        let node = self.cluster.members.leader(Group::Shard(shard));
         self.queue(self.tasks.len() - 1, node, Instant::now());
+    }
+
+    /// Adds the reading of a pattern on every shard that may hold its matches.
+    pub fn add_everywhere(&mut self, pattern: usize, located: &Located) {
+        for shard in located.shards(&self.plan.snapshot.rules.layout) {
+            self.add(pattern, located, shard, Vec::new());
+        }
     }
 
     /// The shards that were given up on, which only a plan that allows it can have.
@@ -135,12 +162,19 @@ impl Scatter {
             && let Some((node, (tasks, start))) = self.unassigned.pop_first()
         {
             self.next_call += 1;
-            let mut call = Call { id: self.next_call, node, tasks, stream: None };
+            let mut call =
+                Call { id: self.next_call, node, tasks, resumed: self.begun, stream: None };
             call.tasks.iter().for_each(|&task| self.tasks[task].call = Some(call.id));
-            let tasks = call.tasks.iter().map(|&task| self.tasks[task].scan.clone()).collect();
+            let mut tasks: Vec<_> =
+                call.tasks.iter().map(|&task| self.tasks[task].scan.clone()).collect();
+            tasks
+                .iter_mut()
+                .flat_map(|task| &mut task.vantage)
+                .for_each(|at| at.resumed |= call.resumed);
+            let Plan { count, explain, deadline, .. } = self.plan;
             let request =
-                ScanRequest { as_of: self.plan.snapshot.tx.0, tasks, count: self.plan.count };
-            let (client, deadline) = (self.cluster.links.client(node), self.plan.deadline);
+                ScanRequest { tasks, count, explain, predicates: self.plan.predicates.clone() };
+            let client = self.cluster.members.client(node);
             self.calls.push(Box::pin(async move {
                 if start > Instant::now() {
                     sleep_until(start).await;
@@ -180,14 +214,25 @@ impl Scatter {
         if part.next.is_empty() || task.scan.limit == Some(0) {
             task.call = None;
         }
-        self.found.push_back(Found { pattern: task.pattern, shard: task.scan.shard, part });
+        self.begun = true;
+        self.found.push_back(Found {
+            pattern: task.pattern,
+            shard: task.shard,
+            node: call.node,
+            part,
+        });
         Ok(())
     }
 
     /// Moves the unfinished tasks of a broken call on.
     fn end(&mut self, call: &Call, status: &Status) -> Result<(), Status> {
         for &task in &call.tasks {
-            if self.tasks[task].call == Some(call.id) {
+            if self.tasks[task].call != Some(call.id) {
+                continue;
+            }
+            if trailers::is_moved(status) && self.begun && !call.resumed {
+                self.queue(task, call.node, Instant::now());
+            } else {
                 self.fail(task, call.node, status)?;
             }
         }
@@ -198,19 +243,20 @@ impl Scatter {
         if !is_transient(status) {
             return Err(status.clone());
         }
-        let (task, links) = (&mut self.tasks[index], &self.cluster.links);
-        let group = Group::Shard(task.scan.shard);
+        let (task, members) = (&mut self.tasks[index], &self.cluster.members);
+        let group = Group::Shard(task.shard);
         task.call = None;
         let timed_out = status.code() == Code::DeadlineExceeded;
         let cause = if timed_out { status.clone() } else { from_node(node, status) };
         let next_try = task.trouble.next_try(group, cause, self.plan.deadline);
-        links.redirect(group, node, None);
+        members.redirect(group, node, None);
 
-        let all_tried_twice = task.trouble.failures() >= 2 * links.topology().replicas(group).len();
+        let all_tried_twice =
+            task.trouble.failures() >= 2 * members.topology().replicas(group).len();
         if self.plan.allow_partial && (all_tried_twice || next_try.is_err()) {
-            self.missing.push(task.scan.shard);
+            self.missing.push(task.shard);
         } else {
-            self.queue(index, links.replica_after(group, node), next_try?);
+            self.queue(index, members.replica_after(group, node), next_try?);
         }
         Ok(())
     }

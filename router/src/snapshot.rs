@@ -4,9 +4,8 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use tercet_model::{ShardId, TxId};
-use tercet_proto::internal::{Head, HeadRequest};
-use tercet_proto::keys::Group;
-use tercet_proto::link::Client;
+use tercet_proto::internal::{Head, HeadRequest, Vantage};
+use tercet_proto::topology::Group;
 use tercet_proto::v1::ReadOptions;
 use tercet_proto::v1::read_options::Snapshot as Wanted;
 use tercet_proto::{Timestamp, convert, trailers};
@@ -14,22 +13,27 @@ use tonic::Status;
 
 use crate::cluster::Cluster;
 use crate::deadline::Deadline;
+use crate::pins::Pin;
+use crate::rulebook::Rulebook;
 
 #[derive(Clone)]
 pub(crate) struct Snapshot {
     pub tx: TxId,
     /// A head at or after `tx`.
     pub head: Arc<Head>,
+    /// Data moves with its history, so even a past read goes by the latest rules.
+    pub rules: Arc<Rulebook>,
+    /// The layout that the read goes by, which is older than the rules' if it is a cursor's.
+    pub layout_tx: u64,
+    _pin: Option<Arc<Pin>>,
 }
 
 impl Snapshot {
-    fn latest(head: Arc<Head>) -> Self {
-        Self { tx: TxId(head.tx), head }
-    }
-
-    /// A replica that has applied through this has all of its shard's part in the snapshot.
-    pub fn need(&self, shard: ShardId) -> u64 {
-        self.head.shard_txs.get(shard as usize).map_or(self.tx.0, |&last| last.min(self.tx.0))
+    pub fn vantage(&self, shard: ShardId) -> Vantage {
+        let last =
+            self.head.shard_txs.get(shard as usize).map_or(self.tx.0, |&last| last.min(self.tx.0));
+        let (layout, resumed) = (self.layout_tx, self.layout_tx != self.rules.layout_tx);
+        Vantage { shard, as_of: self.tx.0, need: last.max(layout), layout, resumed }
     }
 
     pub fn horizon(&self) -> TxId {
@@ -38,28 +42,38 @@ impl Snapshot {
 }
 
 impl Cluster {
+    /// The state after `tx`, which nothing keeps readable beyond a few seconds.
+    pub fn unpinned(&self, tx: TxId, head: Arc<Head>) -> Result<Snapshot, Status> {
+        let rules = self.rules()?;
+        Ok(Snapshot { tx, head, layout_tx: rules.layout_tx, rules, _pin: None })
+    }
+
+    pub fn latest(&self, head: Arc<Head>) -> Result<Snapshot, Status> {
+        self.unpinned(TxId(head.tx), head)
+    }
+
     pub async fn snapshot(
         &self,
         options: Option<ReadOptions>,
         deadline: Deadline,
     ) -> Result<Snapshot, Status> {
         let snapshot = match options.and_then(|options| options.snapshot) {
-            None | Some(Wanted::Stale(false)) => Snapshot::latest(self.head(deadline).await?),
+            None | Some(Wanted::Stale(false)) => self.latest(self.head(deadline).await?)?,
             Some(Wanted::Stale(true)) => deadline.persist(Group::Catalog, || self.stale()).await?,
             Some(Wanted::AtLeastTx(tx)) => self.at_least(TxId(tx), deadline).await?,
             Some(Wanted::AsOfTx(tx)) => {
-                Snapshot { tx: TxId(tx), head: self.head_reaching(TxId(tx), deadline).await? }
+                self.unpinned(TxId(tx), self.head_reaching(TxId(tx), deadline).await?)?
             }
             Some(Wanted::AsOfTime(time)) => {
                 let head = self.head_at_time(time, deadline).await?;
                 let behind = || trailers::before_horizon(TxId(head.horizon));
-                Snapshot { tx: TxId(head.found_tx.ok_or_else(behind)?), head }
+                self.unpinned(TxId(head.found_tx.ok_or_else(behind)?), head)?
             }
         };
         if snapshot.tx < snapshot.horizon() {
             return Err(trailers::before_horizon(snapshot.horizon()));
         }
-        Ok(snapshot)
+        Ok(Snapshot { _pin: Some(Arc::new(self.pins.hold(snapshot.tx))), ..snapshot })
     }
 
     /// Any head at or after `tx`. It needs no quorum if the router or any catalog replica has one.
@@ -91,7 +105,7 @@ impl Cluster {
         }
         let head = self.head_reaching(tx, deadline).await?;
         let tx = tx.max(TxId(head.horizon));
-        Ok(Snapshot { tx, head })
+        self.unpinned(tx, head)
     }
 
     /// The latest head, with the last transaction at or before `time`.
@@ -102,12 +116,8 @@ impl Cluster {
     ) -> Result<Arc<Head>, Status> {
         let time = SystemTime::try_from(time)
             .map_err(|error| Status::invalid_argument(error.to_string()))?;
-        let find_time = Some(convert::micros(time));
-        let request =
-            HeadRequest { known_epoch: self.topology().epoch, wait_after: None, find_time };
-        let find = async move |mut node: Client| node.read_head(request).await;
-        let head =
-            deadline.persist(Group::Catalog, || self.links.call_leader(Group::Catalog, find));
+        let request = HeadRequest { find_time: Some(convert::micros(time)), ..Default::default() };
+        let head = deadline.persist(Group::Catalog, || self.members.read_head(request));
         Ok(self.remember(Arc::new(head.await?)))
     }
 
@@ -115,12 +125,12 @@ impl Cluster {
     async fn stale(&self) -> Result<Snapshot, Status> {
         let survey = self.survey(Vec::new(), false).await;
         let head =
-            survey.head().ok_or_else(|| Status::unavailable("none of its replicas answers"))?;
-        let latest = Snapshot::latest(head);
+            self.last_head().ok_or_else(|| Status::unavailable("none of its replicas answers"))?;
+        let latest = self.latest(head)?;
         // A shard with no replica in reach sets no limit: only reads that need it should fail.
-        let limits = self.topology().shard_ids().filter_map(|shard| {
-            let reached = survey.working(Group::Shard(shard)).map(|replica| replica.through);
-            reached.max().filter(|&best| best < latest.need(shard))
+        let limits = (0..latest.rules.layout.shards()).filter_map(|shard| {
+            let best = survey.foremost(Group::Shard(shard))?.through;
+            (best < latest.vantage(shard).need).then_some(best)
         });
         let tx = limits.min().map_or(latest.tx, TxId);
         if tx < latest.horizon() {

@@ -1,81 +1,47 @@
 //! Asks every node how it is, for `Status`, for readiness and for stale reads.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::future::join_all;
-use tercet_model::{NodeId, ShardId};
-use tercet_proto::internal::{Head, ReplicaReport, ReportRequest, ReportResponse};
-use tercet_proto::keys::Group;
+use tercet_model::{NodeId, ShardId, TermRef};
+use tercet_proto::internal::{self, Head, ReplicaReport, Topology};
+use tercet_proto::members::Survey;
+use tercet_proto::topology::Group;
 use tercet_proto::v1::{
-    CatalogStatus, NodeStatus, ReplicaState, ReplicaStatus, ShardStatus, StatusResponse,
+    Activity, CatalogStatus, NodeStatus, ReplicaState, ReplicaStatus, Settings, ShardStatus,
+    SpreadKey, StatusResponse,
 };
 use tokio::time::{Instant, timeout};
 
 use crate::cluster::Cluster;
 use crate::retention;
 
-/// How long a node has to report, beyond any waiting that it is asked to do.
+/// How long a status waits for the catalog's leader, and then for shards that are applying a load.
 const ANSWER: Duration = Duration::from_secs(1);
-/// The longest that a node waits for a quorum or for a replica to catch up.
-const WAITING: Duration = Duration::from_secs(1);
 const CATCHING_UP: Duration = Duration::from_secs(5);
 
-/// The reports of the nodes that answered.
-pub(crate) struct Survey {
-    reports: BTreeMap<NodeId, ReportResponse>,
-    head: Option<Arc<Head>>,
-}
-
-impl Survey {
-    /// The newest head that the router or any catalog replica has.
-    pub fn head(&self) -> Option<Arc<Head>> {
-        self.head.clone()
-    }
-
-    pub fn replicas(&self, group: Group) -> impl Iterator<Item = (NodeId, &ReplicaReport)> {
-        self.reports.iter().filter_map(move |(&node, report)| {
-            Some((node, report.replicas.iter().find(|replica| replica.group == group.number())?))
-        })
-    }
-
-    /// The replicas that can serve reads.
-    pub fn working(&self, group: Group) -> impl Iterator<Item = &ReplicaReport> {
-        let reports = self.replicas(group).map(|(_, replica)| replica);
-        reports.filter(|replica| replica.failure.is_none() && !replica.recovering)
-    }
-
-    pub fn leader(&self, group: Group) -> Option<NodeId> {
-        self.replicas(group).find(|(_, replica)| replica.leads).map(|(node, _)| node)
-    }
-}
-
 impl Cluster {
+    /// Asks every node how it is, and remembers the newest head that any has.
     pub async fn survey(&self, await_txs: Vec<u64>, confirm_leaders: bool) -> Survey {
-        let limit = if confirm_leaders { ANSWER + WAITING } else { ANSWER };
-        let request = &ReportRequest { await_txs, confirm_leaders };
-        let reports = join_all(self.topology().nodes.iter().map(|member| async move {
-            let mut node = self.links.client(member.id).ok()?;
-            let report = timeout(limit, node.report(request.clone())).await.ok()?.ok()?;
-            Some((member.id, report.into_inner()))
-        }));
-        let mut reports: BTreeMap<_, _> = reports.await.into_iter().flatten().collect();
-        for head in reports.values_mut().filter_map(|report| report.head.take()) {
+        let mut survey = self.members.survey(await_txs, confirm_leaders).await;
+        for head in survey.reports.values_mut().filter_map(|report| report.head.take()) {
             self.remember(Arc::new(head));
         }
-        Survey { reports, head: self.last_head() }
+        survey
     }
 
     /// The groups that have no leader with a quorum.
     pub async fn leaderless(&self) -> Vec<Group> {
         let survey = self.survey(Vec::new(), true).await;
-        self.topology().groups().filter(|&group| survey.leader(group).is_none()).collect()
+        // A shard that is still being filled serves nobody yet.
+        let serving =
+            self.topology().groups().take(1 + self.topology().rules().layout().shards as usize);
+        serving.filter(|&group| survey.leader(group).is_none()).collect()
     }
 
     /// A strict head, if one pass over the catalog's replicas finds its leader.
     async fn quick_head(&self) -> Option<Arc<Head>> {
-        for _ in self.topology().replicas(Group::Catalog) {
+        for _ in 0..=self.topology().replicas(Group::Catalog).len() {
             if let Ok(head) = self.try_head().await {
                 return Some(head);
             }
@@ -92,7 +58,7 @@ impl Cluster {
             let is_catching_up = |(shard, &need): (ShardId, &u64)| {
                 let group = Group::Shard(shard);
                 let reached: Vec<_> =
-                    survey.working(group).map(|replica| replica.through).collect();
+                    survey.working(group).map(|(_, replica)| replica.through).collect();
                 reached.len() * 2 > self.topology().replicas(group).len()
                     && reached.iter().all(|&through| through < need)
             };
@@ -107,7 +73,7 @@ impl Cluster {
             Ok(Some(head)) => (head.clone(), self.survey_at(&head).await),
             _ => {
                 let survey = self.survey(Vec::new(), true).await;
-                (survey.head().unwrap_or_default(), survey)
+                (self.last_head().unwrap_or_default(), survey)
             }
         };
         let topology = self.topology();
@@ -124,14 +90,15 @@ impl Cluster {
         let shard = |id| {
             let group = Group::Shard(id);
             let replicas = replicas(group, head.shard_txs.get(id as usize).copied().unwrap_or(0));
-            let triples =
-                replicas.iter().map(|one| (one.tx, one.triples)).max().unwrap_or_default().1;
-            ShardStatus { id, leader: survey.leader(group), replicas, triples }
+            let (triples, key_values) =
+                survey.foremost(group).map_or((0, 0), |best| (best.triples, best.pairs));
+            ShardStatus { id, leader: survey.leader(group), replicas, triples, key_values }
         };
         let nodes = topology.nodes.iter().map(|member| NodeStatus {
             id: member.id,
             address: member.address.clone(),
-            up: survey.reports.contains_key(&member.id),
+            up: survey.is_up(member.id),
+            leaving: member.leaving,
         });
         StatusResponse {
             tx: head.tx,
@@ -143,8 +110,92 @@ impl Cluster {
             }),
             retention: Some(retention::describe(&head)),
             epoch: topology.epoch,
+            activities: activities(&topology, &survey),
+            spread_keys: topology.rules().layout().spread.iter().map(spread_key).collect(),
+            settings: Some(Settings {
+                replicas: topology.wanted_replicas,
+                promotion_threshold: topology.rules().promotion_threshold,
+                spread_threshold: topology.rules().spread_threshold,
+                profile: topology.rules().profile,
+            }),
         }
     }
+}
+
+fn spread_key(key: &internal::SpreadKey) -> SpreadKey {
+    let term = |spelling: &String| key.raw.is_empty().then(|| TermRef::trusted(spelling).into());
+    SpreadKey { subject: term(&key.subject), predicate: term(&key.predicate), raw: key.raw.clone() }
+}
+
+/// How far the shards are with the conversion under way, in triples.
+pub(crate) fn conversion_progress(topology: &Topology, survey: &Survey) -> (u64, u64) {
+    let reports = topology.shard_ids().filter_map(|shard| survey.foremost(Group::Shard(shard)));
+    reports
+        .filter_map(|report| report.converted)
+        .fold((0, 0), |(done, total), one| (done + one.done, total + one.total))
+}
+
+/// Everything in which the cluster differs from what has been asked of it.
+fn activities(topology: &Topology, survey: &Survey) -> Vec<Activity> {
+    let mut all = Vec::new();
+    let mut add = |description: String, done: u64, total: u64| {
+        all.push(Activity { description, done, total })
+    };
+    let (rules, loads) = (topology.rules(), topology.loads());
+    for node in topology.nodes.iter().filter(|member| member.leaving).map(|member| member.id) {
+        add(
+            format!("draining node {node}: {} replicas left", topology.held_by(node).count()),
+            0,
+            0,
+        );
+    }
+    let placements =
+        || topology.groups().filter_map(|group| Some((group, topology.placement(group)?)));
+    for (group, replicas) in placements().filter(|(_, replicas)| !replicas.target.is_empty()) {
+        add(format!("moving {group} to nodes {:?}", replicas.target), 0, 0);
+    }
+    let (wanted, groups) = (topology.wanted_replicas as usize, placements().count());
+    let right = placements().filter(|(_, replicas)| replicas.voters().len() == wanted).count();
+    if right < groups {
+        add(format!("changing groups to {wanted} replicas"), right as u64, groups as u64);
+    }
+    if let (Some(least), Some(most)) = (loads.values().min(), loads.values().max())
+        && most - least > 1
+    {
+        add(format!("balancing: nodes hold from {least} to {most} shards"), 0, 0);
+    }
+
+    let reports: Vec<_> =
+        topology.shard_ids().filter_map(|shard| survey.foremost(Group::Shard(shard))).collect();
+    let layout = rules.layout();
+    let copied = survey.leader(Group::Catalog).map_or(0, |leader| survey.reports[&leader].copied);
+    match &rules.next_layout {
+        Some(next) if next.shards > layout.shards => {
+            add(format!("growing to {} shards: entries copied", next.shards), copied, 0)
+        }
+        Some(next) => add(
+            format!("spreading {} keys: entries copied", next.spread.len() - layout.spread.len()),
+            copied,
+            0,
+        ),
+        None if topology.wanted_shards > layout.shards => {
+            add(format!("about to grow to {} shards", topology.wanted_shards), 0, 0)
+        }
+        None if layout.shards > 1 && reports.iter().any(|report| !report.hot_keys.is_empty()) => {
+            add("about to spread keys".into(), 0, 0)
+        }
+        None => {}
+    }
+    let tidy =
+        reports.iter().filter(|report| report.through >= layout.tx && !report.untidy).count();
+    if tidy < reports.len() {
+        add("shards erasing the data that moved away".into(), tidy as u64, reports.len() as u64);
+    }
+    if !topology.conversions.is_empty() {
+        let (done, total) = conversion_progress(topology, survey);
+        add("converting predicates: triples checked".into(), done, total);
+    }
+    all
 }
 
 /// `need` is the last transaction that touched the replica's group.

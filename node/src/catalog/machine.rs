@@ -1,14 +1,18 @@
 //! The catalog's state machine. A commit's place in its log is the commit point.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use prost::Message;
 use tercet_btree::{Pair, Store};
+use tercet_proto::internal::committed::Work;
 use tercet_proto::internal::retention_rule::Rule;
 use tercet_proto::internal::verdict::Verdict as Kind;
 use tercet_proto::internal::{
     Backlog, CatalogCommand, CatalogState, Commit, Committed, ShardPosition, Topology, Transaction,
     Verdict, Verdicts,
 };
+use tercet_proto::topology::THIS_TX;
 
 use super::footprints::Footprints;
 use super::requests;
@@ -21,8 +25,9 @@ const PURGE_STEP: usize = 65_536;
 
 pub(crate) struct Catalog {
     store: Store,
-    /// Without its footprints, which views have no use for.
+    /// Without its topology and its footprints, which are too large to copy into every view.
     state: CatalogState,
+    topology: Arc<Topology>,
     footprints: Footprints,
     garbage: Garbage,
 }
@@ -30,12 +35,12 @@ pub(crate) struct Catalog {
 impl Catalog {
     pub fn new(store: Store, saved: Option<CatalogState>, genesis: &Topology) -> Self {
         let mut state = saved.unwrap_or_else(|| CatalogState {
-            topology: Some(genesis.clone()),
             backlogs: vec![Backlog::default(); genesis.shards.len()],
             ..Default::default()
         });
         let footprints = Footprints::new(std::mem::take(&mut state.footprints));
-        Self { store, state, footprints, garbage: Garbage::default() }
+        let topology = Arc::new(state.topology.take().unwrap_or_else(|| genesis.clone()));
+        Self { store, state, topology, footprints, garbage: Garbage::default() }
     }
 
     fn commit(&mut self, commit: Commit) -> StateResult<Kind> {
@@ -48,12 +53,11 @@ impl Catalog {
                 Kind::RequestReused(earlier.tx)
             });
         }
-        let state = &mut self.state;
-        let epoch = state.topology.as_ref().map_or(0, |topology| topology.epoch);
+        let (state, rules_tx) = (&self.state, self.topology.rules().tx);
         let unknown_shard =
             commit.shards.iter().any(|&shard| shard as usize >= state.backlogs.len());
-        if commit.epoch != epoch || unknown_shard {
-            return Ok(Kind::StalePlacement(epoch));
+        if commit.rules_tx != rules_tx || unknown_shard {
+            return Ok(Kind::StaleRules(rules_tx));
         }
         if commit.expires < state.clock {
             return Ok(Kind::Expired(state.clock));
@@ -62,22 +66,56 @@ impl Catalog {
             return Ok(Kind::GuardInDoubt(state.tx));
         }
 
+        let work = commit.stage.map_or(Work::ExpireAt(state.time), Work::Stage);
+        let transaction = self.append(commit.shards.iter().copied(), &work)?;
+        if !commit.note.is_empty() {
+            self.store.put_blob(NOTES, transaction.tx, commit.note.as_bytes())?;
+        }
+        requests::remember(&mut self.store, self.state.clock, &commit, &transaction)?;
+        self.footprints.push(commit.footprint);
+        Ok(Kind::Committed(transaction))
+    }
+
+    /// Makes the next transaction, in which these shards have this work.
+    fn append(
+        &mut self,
+        shards: impl Iterator<Item = u32>,
+        work: &Work,
+    ) -> StateResult<Transaction> {
+        let state = &mut self.state;
         state.tx += 1;
         // No two transactions share a time, so that a commit time names exactly its transaction.
         state.time += 1;
-        let transaction = Transaction { tx: state.tx, time: state.time, note: String::new() };
-        for &shard in &commit.shards {
+        for shard in shards {
             let backlog = &mut state.backlogs[shard as usize];
-            backlog.commits.push(Committed { tx: state.tx, stage: commit.stage });
+            backlog.commits.push(Committed { tx: state.tx, work: Some(work.clone()) });
             backlog.last_tx = state.tx;
         }
         self.store.apply_exact(TIMES, Vec::new(), vec![Pair::new([state.tx], [state.time])])?;
-        if !commit.note.is_empty() {
-            self.store.put_blob(NOTES, state.tx, commit.note.as_bytes())?;
+        Ok(Transaction { tx: state.tx, time: state.time, note: String::new() })
+    }
+
+    /// Takes a topology that was made from the current one, and says whether it did.
+    fn revise(&mut self, mut new: Topology) -> StateResult<bool> {
+        if new.epoch != self.topology.epoch + 1 {
+            return Ok(false);
         }
-        requests::remember(&mut self.store, state.clock, &commit, &transaction)?;
-        self.footprints.push(commit.footprint);
-        Ok(Kind::Committed(transaction))
+        self.state
+            .backlogs
+            .resize(new.shards.len().max(self.state.backlogs.len()), Backlog::default());
+        let (shards, tx) = (new.shard_ids(), self.state.tx + 1);
+        if let Some(rules) = new.rules.as_mut().filter(|rules| *rules != self.topology.rules()) {
+            rules.tx = tx;
+            let layouts = rules.layout.iter_mut().chain(&mut rules.next_layout);
+            let marks = layouts
+                .map(|layout| &mut layout.tx)
+                .chain(new.conclusions.iter_mut().map(|one| &mut one.tx));
+            marks.filter(|mark| **mark == THIS_TX).for_each(|mark| *mark = tx);
+            self.append(shards, &Work::Rules(rules.encode_to_vec().into()))?;
+            self.footprints.push(Vec::new());
+        }
+        self.topology = Arc::new(new);
+        Ok(true)
     }
 
     fn forget_applied(&mut self, ShardPosition { shard, through }: ShardPosition) {
@@ -137,17 +175,26 @@ impl StateMachine for Catalog {
         if command.commits.is_empty() {
             self.purge()?;
         }
+        let revised = command.revision.map_or(Ok(false), |new| self.revise(new))?;
         let decide = |commit| Ok(Verdict { verdict: Some(self.commit(commit)?) });
         let verdicts = command.commits.into_iter().map(decide).collect::<StateResult<_>>()?;
-        Ok(Verdicts { verdicts }.encode_to_vec().into())
+        Ok(Verdicts { verdicts, revised }.encode_to_vec().into())
     }
 
     fn view(&mut self) -> CatalogView {
-        CatalogView { state: self.state.clone(), trees: self.store.snapshot() }
+        CatalogView {
+            state: self.state.clone(),
+            topology: self.topology.clone(),
+            trees: self.store.snapshot(),
+        }
     }
 
     fn state(&self) -> CatalogState {
-        CatalogState { footprints: self.footprints.to_vec(), ..self.state.clone() }
+        CatalogState {
+            topology: Some(Topology::clone(&self.topology)),
+            footprints: self.footprints.to_vec(),
+            ..self.state.clone()
+        }
     }
 
     fn store(&self) -> &Store {

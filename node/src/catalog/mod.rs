@@ -1,10 +1,11 @@
 //! The catalog: the Raft group that holds the placement and puts all commits in one order.
 //!
 //! `machine` decides commits, with `footprints` to check guards and `requests` to catch retries.
-//! `view` answers reads. `replica` is the part with clocks and waits.
+//! `view` answers reads, and `readers` knows which are running. `replica` is the part with clocks and waits.
 
 mod footprints;
 mod machine;
+mod readers;
 mod replica;
 mod requests;
 #[cfg(test)]

@@ -9,7 +9,7 @@ use prost::Message;
 use tercet_model::{ShardId, TxId};
 use tercet_proto::convert::micros;
 use tercet_proto::internal::{
-    Advance, CatalogCommand, Commit, FollowRequest, Head, HeadRequest, ReplicaReport,
+    Advance, CatalogCommand, Commit, FollowRequest, Head, HeadRequest, PinRequest, ReplicaReport,
     RetentionRule, ShardPosition, Topology, Transaction, Verdicts,
 };
 use tercet_proto::trailers;
@@ -17,15 +17,19 @@ use tokio::time::{Instant, sleep};
 use tonic::Status;
 
 use super::machine::Catalog;
+use super::readers::Readers;
 use super::view::CatalogView;
 use crate::NodeError;
 use crate::replica::{BRIEFLY, Launch, Replica};
 
 pub(crate) struct CatalogReplica {
-    replica: Replica<Catalog>,
+    pub replica: Replica<Catalog>,
     clock: Mutex<Option<LeaseClock>>,
     /// What shards have reported since the last command. Losing it only delays forgetting.
     applied: Mutex<BTreeMap<ShardId, u64>>,
+    readers: Mutex<Readers>,
+    /// Revisions on this leader take turns, rather than spoil each other.
+    revising: tokio::sync::Mutex<()>,
 }
 
 /// The lease clock runs on from its replicated value by a leader's monotonic time. It never runs
@@ -46,7 +50,8 @@ impl CatalogReplica {
     pub async fn start(launch: Launch<'_>, genesis: Topology) -> Result<Self, NodeError> {
         let build = move |store, saved| Ok(Catalog::new(store, saved, &genesis));
         let replica = Replica::start(launch, build).await?;
-        Ok(Self { replica, clock: Mutex::default(), applied: Mutex::default() })
+        let (clock, applied, readers, revising) = Default::default();
+        Ok(Self { replica, clock, applied, readers, revising })
     }
 
     fn lease_clock(&self) -> Result<u64, Status> {
@@ -56,37 +61,65 @@ impl CatalogReplica {
         Ok(clock.get_or_insert_with(|| LeaseClock { term, base, since: Instant::now() }).read())
     }
 
-    async fn propose(
-        &self,
-        commits: Vec<Commit>,
-        retention: Option<RetentionRule>,
-    ) -> Result<Verdicts, Status> {
+    async fn propose(&self, command: CatalogCommand) -> Result<Verdicts, Status> {
         let (time, clock) = (micros(SystemTime::now()), self.lease_clock()?);
         let applied = std::mem::take(&mut *self.applied.lock()).into_iter();
         let applied = applied.map(|(shard, through)| ShardPosition { shard, through }).collect();
-        let command = CatalogCommand { time, clock, applied, commits, retention };
+        let command = CatalogCommand { time, clock, applied, ..command };
         let reply = self.replica.propose(&command).await?;
         Verdicts::decode(reply).map_err(|error| Status::internal(error.to_string()))
     }
 
     /// Moves the replicated clocks on, and lets the catalog purge.
     async fn tick(&self) -> Result<(), Status> {
-        self.propose(Vec::new(), None).await.map(drop)
+        self.propose(CatalogCommand::default()).await.map(drop)
     }
 
     pub async fn commit(&self, commits: Vec<Commit>) -> Result<Verdicts, Status> {
-        self.propose(commits, None).await
+        self.propose(CatalogCommand { commits, ..Default::default() }).await
     }
 
     pub async fn retain(&self, rule: RetentionRule) -> Result<Head, Status> {
-        self.propose(Vec::new(), Some(rule)).await?;
+        self.propose(CatalogCommand { retention: Some(rule), ..Default::default() }).await?;
         Ok(self.replica.view()?.head(0))
+    }
+
+    /// Changes the latest topology, unless `change` fails or leaves it as it is, and returns it.
+    pub async fn revise(
+        &self,
+        change: impl FnOnce(&mut Topology) -> Result<(), Status>,
+    ) -> Result<Arc<Topology>, Status> {
+        let _turn = self.revising.lock().await;
+        self.replica.confirm().await?;
+        let old = self.replica.view()?.topology.clone();
+        let mut new = Topology::clone(&old);
+        change(&mut new)?;
+        if new == *old {
+            return Ok(old);
+        }
+        new.epoch += 1;
+        if !self
+            .propose(CatalogCommand { revision: Some(new), ..Default::default() })
+            .await?
+            .revised
+        {
+            return Err(Status::unavailable("the topology changed meanwhile"));
+        }
+        Ok(self.replica.view()?.topology.clone())
+    }
+
+    pub fn pin(&self, request: PinRequest) -> Result<(), Status> {
+        let term = self.replica.leading_term()?;
+        self.readers.lock().in_term(term).pin(request.router, request.tx, Instant::now());
+        Ok(())
     }
 
     pub async fn read_head(&self, request: HeadRequest) -> Result<Head, Status> {
         self.replica.leading_term()?;
         if let Some(after) = request.wait_after {
-            self.replica.wait(|view| view.state.tx > after).await;
+            self.replica
+                .wait(|view| view.state.tx > after || view.topology.epoch > request.known_epoch)
+                .await;
         }
         self.replica.confirm().await?;
         let view = self.replica.view()?;
@@ -108,14 +141,16 @@ impl CatalogReplica {
         }
         let has_news = |view: &CatalogView| {
             view.is_ahead_of(applied)
-                || view.horizon().is_past(&request.horizon.unwrap_or_default())
+                || request.horizon.is_some_and(|own| view.horizon().is_past(&own))
                 || expires_by(view.state.clock)
         };
         if !request.hurry && !self.replica.wait(has_news).await {
             // Silence is also all that a deposed leader hears. Send the shard elsewhere if so.
             self.replica.confirm().await?;
         }
-        let advance = self.replica.view()?.advance(applied);
+        let (term, view) = (self.replica.leading_term()?, self.replica.view()?);
+        let unread_tx = self.readers.lock().in_term(term).unread(view.state.tx, Instant::now());
+        let advance = view.advance(applied).map(|advance| Advance { unread_tx, ..advance });
         advance.ok_or_else(|| Status::unavailable("its catalog replica does not know the shard"))
     }
 
@@ -132,9 +167,13 @@ impl CatalogReplica {
         self.replica.read(move || txs.into_iter().map(|tx| view.describe(tx)).collect()).await
     }
 
-    pub async fn report(&self, confirm_leader: bool) -> (ReplicaReport, Option<Head>) {
+    pub async fn report(
+        &self,
+        confirm_leader: bool,
+        known_epoch: u64,
+    ) -> (ReplicaReport, Option<Head>) {
         let report = self.replica.report(confirm_leader).await;
-        let head = self.replica.view().ok().map(|view| view.head(0));
+        let head = self.replica.view().ok().map(|view| view.head(known_epoch));
         (ReplicaReport { through: head.as_ref().map_or(0, |head| head.tx), ..report }, head)
     }
 

@@ -6,9 +6,11 @@ use tercet_model::{Fingerprint, Pattern};
 use tercet_proto::internal::retention_rule::Rule;
 use tercet_proto::internal::verdict::Verdict;
 use tercet_proto::internal::{
-    CatalogCommand, Commit, Condition, Replicas, RetentionRule, ShardPosition, Topology, Verdicts,
+    CatalogCommand, Commit, Condition, Layout, Replicas, RetentionRule, Rules, ShardPosition,
+    Topology, Verdicts,
 };
 use tercet_proto::keys::marks;
+use tercet_proto::topology::THIS_TX;
 
 use super::machine::Catalog;
 use super::requests::WINDOW_MILLIS;
@@ -58,7 +60,7 @@ fn write(request: u64) -> Commit {
     Commit {
         request_low: request,
         expires: u64::MAX,
-        epoch: 1,
+        stage: Some(Default::default()),
         shards: vec![0],
         ..Default::default()
     }
@@ -97,12 +99,37 @@ fn an_expired_or_misplaced_write_is_refused_and_takes_no_number() {
     let mut rig = Rig::new();
     rig.clock = 50;
     assert_eq!(rig.commit(Commit { expires: 49, ..write(1) }), Verdict::Expired(50));
-    assert_eq!(rig.commit(Commit { epoch: 2, ..write(1) }), Verdict::StalePlacement(1));
-    assert_eq!(rig.commit(Commit { shards: vec![2], ..write(1) }), Verdict::StalePlacement(1));
+    assert_eq!(rig.commit(Commit { rules_tx: 2, ..write(1) }), Verdict::StaleRules(0));
+    assert_eq!(rig.commit(Commit { shards: vec![2], ..write(1) }), Verdict::StaleRules(0));
     // A new leader's clock may be behind, and must not bring an expired write back.
     rig.clock = 0;
     assert_eq!(rig.commit(Commit { expires: 49, ..write(1) }), Verdict::Expired(50));
     assert_eq!(rig.tx(Commit { expires: 50, ..write(1) }), 1);
+}
+
+#[test]
+fn new_rules_are_a_transaction_that_refuses_writes_split_before_it() {
+    let mut rig = Rig::new();
+    rig.tx(write(1));
+    let old = Topology::clone(&rig.catalog.view().topology);
+    let rules = Rules {
+        next_layout: Some(Layout { tx: THIS_TX, ..Default::default() }),
+        ..Default::default()
+    };
+    let new = Topology {
+        epoch: 2,
+        shards: vec![Replicas::default(); 3],
+        rules: Some(rules),
+        ..old.clone()
+    };
+    for revision in [new, Topology { epoch: 2, ..old }] {
+        rig.apply(CatalogCommand { revision: Some(revision), ..Default::default() });
+    }
+    let view = rig.catalog.view();
+    assert_eq!(view.head(0).shard_txs, [2, 2, 2]);
+    assert_eq!(view.topology.rules().next_layout.as_ref().unwrap().tx, 2);
+    assert_eq!(rig.commit(write(2)), Verdict::StaleRules(2));
+    assert_eq!(rig.tx(Commit { rules_tx: 2, ..guarded(2, 0, [1, 2, 3]) }), 3);
 }
 
 #[test]

@@ -1,7 +1,11 @@
 //! Reads of the catalog.
 
+use std::sync::Arc;
+
 use tercet_btree::{Blobs, Pair, Snapshot, Tree};
-use tercet_proto::internal::{Advance, CatalogState, Head, Horizon, ShardPosition, Transaction};
+use tercet_proto::internal::{
+    Advance, CatalogState, Head, Horizon, ShardPosition, Topology, Transaction,
+};
 
 use crate::error::{StateError, StateResult};
 
@@ -14,6 +18,7 @@ const MAX_COMMITS_PER_ADVANCE: usize = 2048;
 
 pub(crate) struct CatalogView {
     pub(super) state: CatalogState,
+    pub topology: Arc<Topology>,
     pub(super) trees: Snapshot,
 }
 
@@ -31,7 +36,7 @@ impl CatalogView {
             horizon: self.horizon().tx,
             keep_micros: state.keep_micros,
             clock: state.clock,
-            topology: state.topology.as_ref().filter(|t| t.epoch != known_epoch).cloned(),
+            topology: (self.topology.epoch > known_epoch).then(|| Topology::clone(&self.topology)),
             found_tx: None,
         }
     }
@@ -52,7 +57,14 @@ impl CatalogView {
         let (through, clock) =
             rest.first().map_or((self.state.tx, self.state.clock), |next| (next.tx - 1, 0));
         let horizon = self.state.horizon;
-        Some(Advance { after, through, commits: commits.to_vec(), clock, horizon, budget: 0 })
+        Some(Advance {
+            after,
+            through,
+            commits: commits.to_vec(),
+            clock,
+            horizon,
+            ..Default::default()
+        })
     }
 
     fn time(&self, tx: u64) -> StateResult<u64> {

@@ -11,8 +11,10 @@ use tercet_model::{Batch, Fingerprint, Operation, Pattern, Triple, TxId};
 use tercet_proto::keys::{change_at, stamp};
 
 use super::dictionary::{self, TermId};
-use super::index::{LOG, Span};
-use super::view::{Contents, STEP_ENTRIES};
+use super::index::{LOG, STEP_ENTRIES};
+use super::ownership::retain_own;
+use super::plan::Plan;
+use super::view::Reading;
 use crate::error::StateResult;
 
 /// A change's stamp and its triple's ids. Changes sort by it.
@@ -22,17 +24,25 @@ pub(super) fn position_of(pair: &Pair<2, 2>) -> Position {
     [pair.key[0], pair.key[1], pair.value[0], pair.value[1]]
 }
 
-fn log_entry([stamp, subject, predicate, object]: Position) -> Pair<2, 2> {
+pub(super) fn log_entry([stamp, subject, predicate, object]: Position) -> Pair<2, 2> {
     Pair::new([stamp, subject], [predicate, object])
 }
 
-/// The changes that match any of some patterns in a range of transactions.
+/// The changes that match any of some patterns from a first transaction on.
 pub(super) struct ChangeSearch {
     pub patterns: Vec<Pattern<Fingerprint>>,
     pub first_tx: TxId,
-    pub last_tx: TxId,
     pub after: Option<Position>,
     pub limit: usize,
+    /// Fail, rather than leave out, changes that `no_history` has dropped.
+    pub gapless: bool,
+}
+
+impl ChangeSearch {
+    /// The state before the first change that is still to be read.
+    pub fn oldest(&self) -> u64 {
+        self.after.map_or(self.first_tx, |at| change_at(at).0).0.saturating_sub(1)
+    }
 }
 
 #[derive(Default)]
@@ -46,9 +56,18 @@ pub(super) struct ChangePage {
 type LogRange = (Bound<Pair<2, 2>>, Bound<Pair<2, 2>>);
 type Found = (Vec<Position>, Option<Position>);
 
-impl Contents {
+impl Reading<'_> {
     pub fn changes(&self, search: &ChangeSearch) -> StateResult<ChangePage> {
-        let last_tx = search.last_tx.min(TxId(self.last_change));
+        if search.gapless && !self.contents.dropped.is_empty() {
+            for pattern in &search.patterns {
+                let predicate =
+                    pattern.predicate.map(|term| dictionary::find(self.trees, term)).transpose()?;
+                self.check_dropped(search.oldest(), |id| {
+                    predicate.is_none_or(|only| only == Some(id))
+                })?;
+            }
+        }
+        let last_tx = TxId(self.as_of.min(self.contents.last_change));
         if search.first_tx > last_tx {
             return Ok(ChangePage::default());
         }
@@ -61,16 +80,16 @@ impl Contents {
         let range = (start.map(log_entry), Bound::Included(log_entry(last)));
         let mut patterns = HashSet::default();
         for pattern in &search.patterns {
-            patterns.extend(dictionary::resolve(&self.trees, *pattern)?);
+            patterns.extend(dictionary::resolve(self.trees, *pattern)?);
         }
 
-        let (mut positions, mut next) = if self.indexes_are_shorter(&patterns, range)? {
-            self.sort_indexes(&patterns, range, search.limit)?
-        } else {
-            self.filter_log(&patterns, range, search.limit)?
+        let (mut positions, mut next) = match self.short_plans(&patterns, range)? {
+            Some(plans) => sort_indexes(&plans, range, search.limit)?,
+            None => self.filter_log(&patterns, range, search.limit)?,
         };
+        retain_own(self.owner, self.trees, &mut positions, |&at| change_at(at).1.triple)?;
         let ids: Vec<_> = positions.iter().map(|&at| change_at(at).1.triple).collect();
-        let triples = dictionary::spell(&self.trees, &ids)?;
+        let triples = dictionary::spell(self.trees, &ids)?;
         if triples.len() < positions.len() {
             positions.truncate(triples.len());
             next = positions.last().copied();
@@ -78,46 +97,23 @@ impl Contents {
         Ok(ChangePage { triples, positions, next })
     }
 
-    fn indexes_are_shorter(
+    /// A plan for each pattern, if together they have fewer entries than the log's range.
+    fn short_plans(
         &self,
         patterns: &HashSet<Pattern<TermId>>,
         range: LogRange,
-    ) -> StateResult<bool> {
+    ) -> StateResult<Option<Vec<Plan<'_>>>> {
         // The indexes must be read whole for every page, so they must fit in one step.
         let mut allowance = self.trees.count_range(LOG, range)?.min(STEP_ENTRIES as u64);
-        for pattern in patterns {
-            let span = Span::new(*pattern, None);
-            let entries = 1 + span.count_current(&self.trees)? + span.count_history(&self.trees)?;
-            let Some(left) = allowance.checked_sub(entries) else { return Ok(false) };
+        let mut plans = Vec::new();
+        for &pattern in patterns {
+            let plan = Plan::new(self.trees, self.book, pattern.into(), None)?;
+            let entries = 1 + plan.current_entries()? + plan.past_entries()?;
+            let Some(left) = allowance.checked_sub(entries) else { return Ok(None) };
             allowance = left;
+            plans.push(plan);
         }
-        Ok(true)
-    }
-
-    fn sort_indexes(
-        &self,
-        patterns: &HashSet<Pattern<TermId>>,
-        range: LogRange,
-        limit: usize,
-    ) -> StateResult<Found> {
-        let mut positions = Vec::new();
-        for pattern in patterns {
-            let span = Span::new(*pattern, None);
-            for version in span.versions(&self.trees, true) {
-                let version = version?;
-                let [s, p, o] = span.index.triple(version.key).into_array();
-                let asserted = Some(stamp(TxId(version.asserted), Operation::Assert));
-                let retracted = version.retracted.map(|tx| stamp(TxId(tx), Operation::Retract));
-                let changes = [asserted, retracted].into_iter().flatten().map(|at| [at, s, p, o]);
-                positions.extend(changes.filter(|&at| range.contains(&log_entry(at))));
-            }
-        }
-        positions.sort_unstable();
-        positions.dedup();
-        let more = positions.len() > limit;
-        positions.truncate(limit);
-        let next = positions.last().copied().filter(|_| more);
-        Ok((positions, next))
+        Ok(Some(plans))
     }
 
     fn filter_log(
@@ -151,4 +147,22 @@ impl Contents {
         }
         Ok((positions, None))
     }
+}
+
+fn sort_indexes(plans: &[Plan<'_>], range: LogRange, limit: usize) -> StateResult<Found> {
+    let mut positions = Vec::new();
+    for plan in plans {
+        for version in plan.walk(true, usize::MAX, |_| true)?.versions {
+            let entries = [Operation::Assert, Operation::Retract].map(|op| version.logged(op));
+            positions.extend(
+                entries.iter().flatten().filter(|entry| range.contains(entry)).map(position_of),
+            );
+        }
+    }
+    positions.sort_unstable();
+    positions.dedup();
+    let more = positions.len() > limit;
+    positions.truncate(limit);
+    let next = positions.last().copied().filter(|_| more);
+    Ok((positions, next))
 }

@@ -5,7 +5,7 @@
 
 use tercet_btree::{Blobs, Pair, Snapshot, Store, Tree};
 use tercet_model::{
-    Batch, Cid, Fingerprint, FingerprintKey, Pattern, Term, TermRef, Terms, Triple,
+    Batch, Cid, Fingerprint, FingerprintKey, Pattern, Term, TermKind, TermRef, Terms, Triple,
 };
 
 use crate::error::{StateError, StateResult};
@@ -40,13 +40,20 @@ impl Entry {
     }
 }
 
+pub(super) struct Interned {
+    /// Each term's id, if it has one.
+    pub ids: Vec<Option<TermId>>,
+    /// The terms that were known only as bare CIDs, and have turned out to be literals.
+    pub revealed: Vec<TermId>,
+}
+
 /// Gives the id of each term, and numbers those that are new and come with a spelling.
 pub(super) fn intern<'a>(
     store: &mut Store,
     next_id: &mut TermId,
     fingerprints: impl Iterator<Item = Fingerprint>,
     spellings: impl Iterator<Item = Option<TermRef<'a>>>,
-) -> StateResult<Vec<Option<TermId>>> {
+) -> StateResult<Interned> {
     // Probing in key order visits each page of the dictionary once.
     let mut sorted: Vec<([u64; 2], u32)> = fingerprints.map(|key| key.0).zip(0..).collect();
     sorted.sort_unstable_by_key(|&(key, _)| key);
@@ -60,12 +67,16 @@ pub(super) fn intern<'a>(
     let before = store.first_values(IDS, &keys)?;
 
     let mut entries: Vec<_> = before.iter().map(|found| found.map(|[word]| Entry(word))).collect();
+    let mut revealed = Vec::new();
     for (&slot, spelling) in slots.iter().zip(spellings) {
         let Some(spelling) = spelling else { continue };
         let bare = spelling.bare_cid();
         let id = match entries[slot] {
             None => std::mem::replace(next_id, *next_id + 1),
-            Some(entry) if entry.is_bare() && bare.is_none() => entry.id(),
+            Some(entry) if entry.is_bare() && bare.is_none() => {
+                revealed.extend((spelling.kind() == TermKind::Literal).then_some(entry.id()));
+                entry.id()
+            }
             Some(_) => continue,
         };
         entries[slot] = Some(Entry::new(id, bare.is_some()));
@@ -85,7 +96,41 @@ pub(super) fn intern<'a>(
         }
     }
     store.apply_exact(IDS, removes, inserts)?;
-    Ok(slots.into_iter().map(|slot| entries[slot].map(Entry::id)).collect())
+    let ids = slots.into_iter().map(|slot| entries[slot].map(Entry::id)).collect();
+    Ok(Interned { ids, revealed })
+}
+
+/// Numbers terms that come without fingerprints, and returns each one's id and fingerprint.
+pub(super) fn intern_terms(
+    store: &mut Store,
+    next_id: &mut TermId,
+    key: FingerprintKey,
+    terms: &[TermRef<'_>],
+) -> StateResult<Vec<(TermId, Fingerprint)>> {
+    let fingerprints: Vec<_> = terms.iter().map(|term| key.fingerprint(&term.cid())).collect();
+    let ids =
+        intern(store, next_id, fingerprints.iter().copied(), terms.iter().copied().map(Some))?.ids;
+    Ok(ids.into_iter().flatten().zip(fingerprints).collect())
+}
+
+pub(super) fn find(trees: &Snapshot, Fingerprint(key): Fingerprint) -> StateResult<Option<TermId>> {
+    Ok(trees.get(IDS, key).next().transpose()?.map(|[word]| Entry(word).id()))
+}
+
+/// The ids of those of the terms that the shard has, in ascending order.
+pub(super) fn find_all(trees: &Snapshot, terms: &[Fingerprint]) -> StateResult<Vec<TermId>> {
+    let mut keys: Vec<_> = terms.iter().map(|term| term.0).collect();
+    keys.sort_unstable();
+    let found = trees.first_values(IDS, &keys)?.into_iter().flatten();
+    Ok(sorted(found.map(|[word]| Entry(word).id())))
+}
+
+/// The ids in ascending order, each once.
+pub(super) fn sorted(ids: impl IntoIterator<Item = TermId>) -> Vec<TermId> {
+    let mut ids: Vec<_> = ids.into_iter().collect();
+    ids.sort_unstable();
+    ids.dedup();
+    ids
 }
 
 /// The pattern in ids, or `None` if it names a term that the shard lacks and so matches nothing.
@@ -95,28 +140,49 @@ pub(super) fn resolve(
 ) -> StateResult<Option<Pattern<TermId>>> {
     let mut ids = [None; 3];
     for (id, term) in ids.iter_mut().zip(pattern.into_array()) {
-        let Some(Fingerprint(key)) = term else { continue };
-        let Some([word]) = trees.get(IDS, key).next().transpose()? else { return Ok(None) };
-        *id = Some(Entry(word).id());
+        let Some(term) = term else { continue };
+        *id = find(trees, term)?;
+        if id.is_none() {
+            return Ok(None);
+        }
     }
     Ok(Some(ids.into()))
 }
 
-/// Calls `visit` with the spelling of each id.
-fn for_each_term(
+/// Calls `visit` with the spelling of each id that has one, and returns one that has none.
+fn read_terms(
     trees: &Snapshot,
     sorted_ids: &[TermId],
     mut visit: impl FnMut(TermId, TermRef<'_>),
-) -> StateResult<()> {
-    let mut unreadable = None;
+) -> StateResult<Option<TermId>> {
+    let mut missing = None;
     trees.for_each_blob(TEXT, sorted_ids, |id, stored| match stored {
         Some([BARE, cid @ ..]) if let Ok(cid) = cid.try_into() => {
             visit(id, Term::from(Cid(cid)).as_ref());
         }
         Some(text) if let Ok(text) = str::from_utf8(text) => visit(id, TermRef::trusted(text)),
-        _ => unreadable = Some(id),
+        _ => missing = Some(id),
     })?;
-    unreadable.map_or(Ok(()), |id| Err(StateError::Inconsistent(format!("term {id} has no text"))))
+    Ok(missing)
+}
+
+/// Calls `visit` with the spelling of each id.
+pub(super) fn for_each_term(
+    trees: &Snapshot,
+    sorted_ids: &[TermId],
+    visit: impl FnMut(TermId, TermRef<'_>),
+) -> StateResult<()> {
+    read_terms(trees, sorted_ids, visit)?.map_or(Ok(()), |id| Err(no_text(id)))
+}
+
+fn no_text(id: TermId) -> StateError {
+    StateError::Inconsistent(format!("term {id} has no text"))
+}
+
+pub(super) fn term(trees: &Snapshot, id: TermId) -> StateResult<Term> {
+    let mut found = None;
+    read_terms(trees, &[id], |_, term| found = Some(term.to_term()))?;
+    found.ok_or_else(|| no_text(id))
 }
 
 /// Spells out the first of `triples`: at least one, and as many as fit in a page.
@@ -130,7 +196,8 @@ pub(super) fn spell(trees: &Snapshot, mut triples: &[Triple<TermId>]) -> StateRe
     }
 }
 
-fn spell_within(
+/// Spells out all of `triples`, unless that takes more than `limit` bytes.
+pub(super) fn spell_within(
     trees: &Snapshot,
     triples: &[Triple<TermId>],
     limit: usize,
@@ -167,7 +234,8 @@ pub(super) fn forget(
     sorted_ids: &[TermId],
 ) -> StateResult<()> {
     let mut removes = Vec::with_capacity(sorted_ids.len());
-    for_each_term(store, sorted_ids, |id, term| {
+    // A term may be offered twice, and be gone the second time.
+    read_terms(store, sorted_ids, |id, term| {
         let Entry(word) = Entry::new(id, term.bare_cid().is_some());
         removes.push(Pair::new(key.fingerprint(&term.cid()).0, [word]));
     })?;

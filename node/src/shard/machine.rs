@@ -4,18 +4,27 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use prost::Message;
 use tercet_btree::Store;
-use tercet_model::FingerprintKey;
 use tercet_proto::convert::Malformed;
+use tercet_proto::internal::chore::Task;
+use tercet_proto::internal::committed::Work;
 use tercet_proto::internal::shard_command::Command;
-use tercet_proto::internal::{Advance, Committed, Horizon, ShardCommand, ShardState};
+use tercet_proto::internal::{
+    Advance, Committed, Horizon, Parcel, Progress, Rules, ShardCommand, ShardState, Stage,
+};
 
-use super::purge;
+use super::index::Index;
+use super::ledger::Ledger;
+use super::pairs::{CURRENT, JOURNAL};
+use super::parcel::Unpacked;
+use super::rulebook::{Rulebook, Seat, named_terms};
 use super::staged::{Checked, Staged};
 use super::view::{Contents, ShardView};
-use super::write::Write;
+use super::{chores, dictionary, purge, statistics};
 use crate::error::{StateError, StateResult};
 use crate::machine::{Garbage, StateMachine};
+use crate::versioned::FormatError;
 
 /// Reads are usually a few transactions behind the writer. Serving them from the contents of that
 /// moment spares them the history trees.
@@ -23,27 +32,71 @@ const RECENT_CONTENTS: usize = 8;
 
 pub(crate) struct Shard {
     store: Store,
-    key: FingerprintKey,
     /// Without its slices, which are in `staged`.
     state: ShardState,
+    book: Arc<Rulebook>,
     staged: Staged,
-    purging: bool,
+    /// The oldest retraction whose old value is waiting to be dropped.
+    first_doomed: Option<u64>,
+    /// How many triples the conversion under way has to go through.
+    convertible: u64,
     garbage: Garbage,
     recent: VecDeque<Arc<Contents>>,
 }
 
 impl Shard {
-    pub fn new(store: Store, saved: Option<ShardState>, key: FingerprintKey) -> StateResult<Self> {
-        let mut state = saved.unwrap_or_default();
+    pub fn new(
+        store: Store,
+        saved: Option<ShardState>,
+        seat: Seat,
+        genesis: &Rules,
+    ) -> StateResult<Self> {
+        let mut state = saved
+            .unwrap_or_else(|| ShardState { rules: Some(genesis.clone()), ..Default::default() });
         let mut staged = Staged::default();
         state.staged.drain(..).for_each(|slice| staged.insert(slice));
-        let horizon = state.horizon.unwrap_or_default();
-        let purging = purge::is_pending(&store, horizon.tx)?;
-        let mut garbage = Garbage::default();
-        if purging && horizon.scrub_tx == horizon.tx {
-            garbage.demand_scrub();
-        }
-        Ok(Self { store, key, state, staged, purging, garbage, recent: VecDeque::new() })
+        let book = Arc::new(Rulebook::new(&store, seat, &state)?);
+        let (first_doomed, garbage) = (purge::first_doomed(&store)?, Garbage::default());
+        let mut shard = Self {
+            store,
+            state,
+            book,
+            staged,
+            first_doomed,
+            convertible: 0,
+            garbage,
+            recent: VecDeque::new(),
+        };
+        shard.reread_rules()?;
+        Ok(shard)
+    }
+
+    fn ledger(&mut self, budget: u64) -> Ledger<'_> {
+        Ledger { store: &mut self.store, state: &mut self.state, book: &self.book, budget }
+    }
+
+    fn rules_tx(&self) -> u64 {
+        self.state.rules.as_ref().map_or(0, |rules| rules.tx)
+    }
+
+    fn reread_rules(&mut self) -> StateResult<()> {
+        self.book = Arc::new(Rulebook::new(&self.store, self.book.seat, &self.state)?);
+        let threshold = self.state.rules.as_ref().map_or(0, |rules| rules.promotion_threshold);
+        self.store.set_promotion_threshold(threshold.try_into().unwrap_or(usize::MAX));
+        let counts = chores::converting(&self.book)
+            .into_iter()
+            .map(|id| statistics::counts(&self.store, id));
+        self.convertible = counts.map(|counts| Ok(counts?[0])).sum::<StateResult<_>>()?;
+        Ok(())
+    }
+
+    fn stage(&mut self, Stage { slices, abandoned }: Stage) {
+        let rules_tx = self.rules_tx();
+        slices
+            .into_iter()
+            .filter(|slice| slice.rules_tx >= rules_tx)
+            .for_each(|slice| self.staged.insert(slice));
+        abandoned.into_iter().for_each(|id| self.staged.remove(Some(id)));
     }
 
     fn advance(&mut self, advance: Advance) -> StateResult<()> {
@@ -55,50 +108,141 @@ impl Shard {
             self.state.through = self.state.through.max(advance.through);
             self.staged.expire(advance.clock);
         }
-        self.move_horizon(advance.horizon.unwrap_or_default());
-        if self.purging {
-            let horizon = self.state.horizon.unwrap_or_default().tx;
-            let removed = purge::step(&mut self.store, self.key, horizon, advance.budget)?;
-            self.purging = purge::is_pending(&self.store, horizon)?;
-            let live = self.store.len(super::index::Index::Spo.current());
-            self.garbage.purged(removed, self.purging, live);
+        // History stands still while it is being copied, so that the copy stays whole.
+        if self.book.copying().is_none() {
+            self.let_go(advance.horizon.unwrap_or_default(), advance.unread_tx);
+        }
+        // A sweep's terms are numbered before they are used, and must not pass for orphans.
+        if self.state.sweep.is_none() {
+            self.housekeep(advance.budget)?;
         }
         Ok(())
     }
 
     /// Applies commits in order while the budget lasts, and says whether all are done.
     fn apply_commits(&mut self, commits: &[Committed], mut budget: u64) -> StateResult<bool> {
-        for &Committed { tx, stage } in commits {
+        for &Committed { tx, ref work } in commits {
             if tx <= self.state.through {
                 continue;
             }
-            let slice = self.staged.get(stage).ok_or_else(|| {
-                StateError::Inconsistent(format!("transaction {tx} is committed but not staged"))
-            })?;
-            let (store, state) = (&mut self.store, &mut self.state);
-            if budget == 0
-                || !(Write { store, state, tx, budget: &mut budget })
-                    .apply(&Checked::new(slice)?)?
-            {
+            if budget == 0 {
                 return Ok(false);
             }
-            self.staged.remove(stage);
+            let mut ledger =
+                Ledger { store: &mut self.store, state: &mut self.state, book: &self.book, budget };
+            let done = match work.as_ref().ok_or(Malformed::Message("a commit is empty"))? {
+                Work::Stage(id) => {
+                    let unstaged = || {
+                        StateError::Inconsistent(format!(
+                            "transaction {tx} is committed but not staged"
+                        ))
+                    };
+                    ledger.write(
+                        &Checked::new(self.staged.get(Some(*id)).ok_or_else(unstaged)?)?,
+                        tx,
+                    )?
+                }
+                Work::ExpireAt(micros) => ledger.expire(*micros, tx)?,
+                Work::Rules(_) => true,
+            };
+            budget = ledger.budget;
+            match work {
+                _ if !done => return Ok(false),
+                Some(Work::Stage(id)) => self.staged.remove(Some(*id)),
+                Some(Work::Rules(rules)) => {
+                    self.adopt(Rules::decode(rules.clone()).map_err(FormatError::from)?)?
+                }
+                _ => {}
+            }
             self.state.through = tx;
         }
         Ok(true)
     }
 
-    fn move_horizon(&mut self, wanted: Horizon) {
+    fn adopt(&mut self, rules: Rules) -> StateResult<()> {
+        let (next_id, key) = (&mut self.state.next_term_id, self.book.seat.key);
+        dictionary::intern_terms(&mut self.store, next_id, key, &named_terms(&rules))?;
+        self.staged.drop_older_than(rules.tx);
+        let ends_copy = rules.next_layout.is_none();
+        let old = self.state.rules.replace(rules).unwrap_or_default();
+        if old.next_layout.is_some() && ends_copy {
+            self.state.previous_layout = old.layout;
+            self.store.clear(JOURNAL)?;
+        }
+        let old = self.book.clone();
+        self.reread_rules()?;
+        let book = self.book.clone();
+        self.state.hot_keys.retain(|key| book.can_spread(&key.key()));
+        if book.spread_threshold > old.spread_threshold {
+            self.state.hot_keys.clear();
+        }
+        self.ledger(0).follow_rules(&old);
+        Ok(())
+    }
+
+    /// Takes the catalog's word on what no read needs any more.
+    fn let_go(&mut self, wanted: Horizon, unread_tx: u64) {
         let (old, through) = (self.state.horizon.unwrap_or_default(), self.state.through);
         let new = Horizon {
             tx: wanted.tx.min(through).max(old.tx),
             scrub_tx: wanted.scrub_tx.min(through).max(old.scrub_tx),
         };
-        if new.scrub_tx > old.scrub_tx {
+        self.state.scrub_wanted |= new.scrub_tx > old.scrub_tx;
+        self.state.horizon = Some(new);
+        self.state.unread_tx = unread_tx.min(through).max(self.state.unread_tx);
+        self.state.purging |= new.is_past(&old);
+    }
+
+    fn housekeep(&mut self, budget: u64) -> StateResult<()> {
+        self.first_doomed = purge::first_doomed(&self.store)?;
+        let may_purge = self.book.copying().is_none();
+        self.state.purging |= self.first_doomed.is_some_and(|tx| tx <= self.state.unread_tx);
+        let had_previous = self.state.previous_layout.is_some();
+        let mut ledger = self.ledger(budget);
+        if may_purge && ledger.state.purging {
+            ledger.state.purging = !ledger.purge()?;
+        }
+        let thorough = ledger.state.scrub_wanted && !ledger.state.purging;
+        ledger.start_chores(thorough);
+        ledger.do_chores()?;
+        let spent = budget - ledger.budget;
+        if spent == 0 && !thorough {
+            return Ok(());
+        }
+
+        self.first_doomed = purge::first_doomed(&self.store)?;
+        if had_previous && self.state.previous_layout.is_none() {
+            self.reread_rules()?;
+        }
+        let has_orphans = self.state.scrub_wanted && self.store.len(purge::ORPHANS) > 0;
+        let unfinished = self.state.purging || !self.state.chores.is_empty() || has_orphans;
+        if !unfinished && std::mem::take(&mut self.state.scrub_wanted) {
             self.garbage.demand_scrub();
         }
-        self.purging |= new.is_past(&old);
-        self.state.horizon = Some(new);
+        let live = self.store.len(Index::Spo.current()) + self.store.len(CURRENT);
+        self.garbage.purged(spent as usize, unfinished, live);
+        Ok(())
+    }
+
+    fn receive(&mut self, parcel: &Parcel) -> StateResult<()> {
+        if self.book.copying().is_some_and(|shift| shift.to_tx == parcel.r#move) {
+            self.ledger(0).unpack(&Unpacked::new(parcel)?)?;
+        }
+        Ok(())
+    }
+
+    fn progress(&self) -> Option<Progress> {
+        let (under_way, total) = (self.chore(Task::Convert(true)), self.convertible);
+        let done = under_way.unwrap_or(total);
+        self.book.is_converting.then_some(Progress {
+            done,
+            total: total.max(done),
+            finished: under_way.is_none(),
+        })
+    }
+
+    fn chore(&self, task: Task) -> Option<u64> {
+        self.state.chores.iter().find(|chore| chore.task == Some(task)).map(|chore| chore.done)
     }
 }
 
@@ -109,18 +253,23 @@ impl StateMachine for Shard {
 
     fn apply(&mut self, command: ShardCommand) -> StateResult<Bytes> {
         match command.command.ok_or(Malformed::Message("a shard command is empty"))? {
-            Command::Stage(stage) => stage.slices.into_iter().for_each(|s| self.staged.insert(s)),
+            Command::Stage(stage) => self.stage(stage),
             Command::Advance(advance) => self.advance(advance)?,
+            Command::Parcel(parcel) => self.receive(&parcel)?,
         }
         Ok(Bytes::new())
     }
 
     fn view(&mut self) -> ShardView {
+        let horizon = self.state.horizon.unwrap_or_default();
         let latest = Arc::new(Contents {
             trees: self.store.snapshot(),
+            book: self.book.clone(),
             through: self.state.through,
             last_change: self.state.last_change,
             last_retraction: self.state.last_retraction,
+            horizon: horizon.tx,
+            dropped: self.state.dropped.clone(),
         });
         // Contents with the same changes are interchangeable, and the newer reach further.
         self.recent.pop_back_if(|last| last.last_change == latest.last_change);
@@ -128,13 +277,26 @@ impl StateMachine for Shard {
             self.recent.pop_front();
         }
         self.recent.push_back(latest.clone());
+
+        let is_copying = self.book.copying().is_some();
+        let has_previous =
+            self.state.previous_layout.is_some() && self.chore(Task::Tidy(true)).is_none();
+        let awaited =
+            self.first_doomed.into_iter().chain(has_previous.then_some(self.book.layout_tx));
         ShardView {
             latest,
             recent: self.recent.iter().cloned().collect(),
-            horizon: self.state.horizon.unwrap_or_default(),
-            purging: self.purging,
+            horizon,
+            busy: ((self.state.purging || self.state.scrub_wanted) && !is_copying)
+                || !self.state.chores.is_empty(),
+            awaits_unread: awaited.min().filter(|_| !is_copying),
+            has_previous,
             staged_bytes: self.staged.bytes(),
             first_expiry: self.staged.first_expiry(),
+            rules_tx: self.rules_tx(),
+            converted: self.progress(),
+            misfits: self.state.misfits.clone(),
+            hot_keys: self.state.hot_keys.clone(),
         }
     }
 

@@ -1,23 +1,37 @@
-//! A shard: the Raft group that holds a share of the triples, with their indexes and history.
+//! A shard: the Raft group that holds a share of the triples and raw keys, with their history.
 //!
-//! - Storage: `dictionary` gives terms dense ids, and `index` lays triples of ids out in trees.
-//! - Writes: `machine` holds `staged` slices until the catalog commits them, `write` applies one,
-//!   and `purge` removes history behind the horizon.
-//! - Reads: `view` answers patterns as of a transaction, and `changes` lists what happened.
-//! - With clocks and sockets: `replica` follows the catalog, and `scan` streams answers.
+//! | Part | Modules |
+//! |---|---|
+//! | What is stored | the `dictionary` of terms, the triples' `index`es, raw `pairs`, kinds' `extra` indexes, `statistics` |
+//! | What governs it | the `rulebook`, and the `ownership` of data that is moving |
+//! | Writes | `machine` holds `staged` slices until they are committed, `write` applies one, and the `ledger` keeps all trees in step |
+//! | Background work | `purge`, `chores`, and `parcel`s for other shards |
+//! | Reads | a `view` has contents, which answer patterns by a `plan`, list `changes` and run kinds' `search`es |
+//! | Clocks and sockets | `replica` follows the catalog and serves pages, and `scan` streams |
 
 mod changes;
+mod chores;
 mod dictionary;
+mod extra;
 mod index;
+mod ledger;
 mod machine;
+mod ownership;
+mod pairs;
+mod parcel;
+mod plan;
 mod purge;
 mod replica;
+mod rulebook;
 mod scan;
+mod search;
 mod staged;
+mod statistics;
 #[cfg(test)]
 mod tests;
 mod view;
 mod write;
 
 pub(crate) use replica::ShardReplica;
+pub(crate) use rulebook::Seat;
 pub(crate) use scan::ScanJob;

@@ -1,82 +1,153 @@
-//! Removes the history behind the horizon, and the terms that only it used.
+//! Removes the history that is no longer wanted, and the terms that only it used.
 //!
-//! The log lists that history oldest first, so the work is in proportion to what goes.
+//! That is whatever lies behind the horizon, and the old values of `no_history` predicates that no
+//! running read needs. Both are listed oldest first, so the work is in proportion to what goes.
 
-use std::ops::RangeTo;
-
-use tercet_btree::{Pair, Snapshot, Store};
-use tercet_model::{FingerprintKey, Operation, Triple, TxId};
+use tercet_btree::{Pair, Snapshot, Tree};
+use tercet_model::{Operation, Triple, TxId};
+use tercet_proto::internal::chore::Task;
 use tercet_proto::keys::{change_at, stamp};
 
 use super::changes::position_of;
 use super::dictionary::{self, TermId};
-use super::index::{Index, LOG, Probe, entry, key_of};
+use super::index::{Index, LOG, Probe, Version, entry, key_of};
+use super::ledger::{DOOMED, Ledger};
+use super::pairs::{RETIRED, pair_after_tx};
+use super::statistics;
 use crate::error::{StateError, StateResult};
 
-fn behind(horizon: u64) -> RangeTo<Pair<2, 2>> {
-    ..entry([stamp(TxId(horizon).next(), Operation::Retract), 0, 0], 0)
+/// Round to the terms that may be unused, where only a scan can tell.
+pub(super) const ORPHANS: Tree<1, 1> = Tree::new("orphans");
+
+/// The first `limit` entries whose key starts with less than `end`.
+fn oldest<const K: usize, const V: usize>(
+    trees: &Snapshot,
+    tree: Tree<K, V>,
+    end: u64,
+    limit: usize,
+) -> StateResult<Vec<Pair<K, V>>> {
+    let end = std::array::from_fn(|word| if word == 0 { end } else { 0 });
+    Ok(trees.key_range(tree, ..end).take(limit).collect::<Result<_, _>>()?)
 }
 
-/// Whether any change made at or before `horizon` is still stored.
-pub(super) fn is_pending(trees: &Snapshot, horizon: u64) -> StateResult<bool> {
-    Ok(horizon > 0 && trees.count_range(LOG, behind(horizon))? > 0)
+/// The oldest retraction whose old value is waiting to be dropped.
+pub(super) fn first_doomed(trees: &Snapshot) -> StateResult<Option<u64>> {
+    Ok(trees.iter(DOOMED).next().transpose()?.map(|entry| entry.key[0]))
 }
 
-/// Removes up to `budget` of the oldest such changes, and returns how many.
-pub(super) fn step(
-    store: &mut Store,
-    key: FingerprintKey,
-    horizon: u64,
-    budget: u64,
-) -> StateResult<usize> {
-    let entries = store.range(LOG, behind(horizon)).take(budget as usize);
-    let entries = entries.collect::<Result<Vec<_>, _>>()?;
-    let changes = entries.iter().map(|pair| change_at(position_of(pair)));
-    let mut retracted: Vec<(Triple<TermId>, u64)> = changes
-        .filter(|(_, change)| change.operation == Operation::Retract)
-        .map(|(tx, change)| (change.triple, tx.0))
-        .collect();
-    retracted.sort_unstable();
-    let removed = entries.len();
-    store.apply_exact(LOG, entries, Vec::new())?;
-    remove_history(store, &retracted)?;
-
-    let mut terms: Vec<_> = retracted.iter().flat_map(|(triple, _)| triple.into_array()).collect();
-    terms.sort_unstable();
-    terms.dedup();
-    for index in Index::ALL {
-        terms = unused(Probe::new(store, index.current()), terms)?;
-        terms = unused(Probe::new(store, index.history()), terms)?;
+impl Ledger<'_> {
+    /// Purges what the budget allows, and says whether nothing is left.
+    pub fn purge(&mut self) -> StateResult<bool> {
+        let (horizon, limit) = (self.horizon(), self.allowance());
+        self.state.dropped.retain(|_, &mut dropped| dropped > horizon);
+        let purged = [self.purge_log(limit)?, self.purge_pairs(limit)?, self.drop_doomed(limit)?];
+        self.spend(purged.iter().sum());
+        Ok(purged.iter().all(|&count| count < limit))
     }
-    dictionary::forget(store, key, &terms)?;
-    Ok(removed)
-}
 
-/// Removes the stays that these retractions ended. They are sorted, and each triple's oldest.
-fn remove_history(store: &mut Store, retracted: &[(Triple<TermId>, u64)]) -> StateResult<()> {
-    let mut cursor = store.range(Index::Spo.history(), ..);
-    let mut stays = Vec::with_capacity(retracted.len());
-    for &(triple, tx) in retracted {
-        cursor.seek(&entry(triple.into_array(), 0));
-        let stay = (cursor.next().transpose()?)
-            .filter(|pair| key_of(pair) == triple.into_array() && pair.value[2] == tx)
-            .ok_or_else(|| {
-                StateError::Inconsistent(format!("the history of {tx} is incomplete"))
-            })?;
-        stays.push((triple, stay.value[1], tx));
+    fn purge_log(&mut self, limit: usize) -> StateResult<usize> {
+        let end = stamp(TxId(self.horizon()).next(), Operation::Retract);
+        let entries = oldest(self.store, LOG, end, limit)?;
+        let changes = entries.iter().map(|pair| change_at(position_of(pair)));
+        let retractions = changes.filter(|(_, change)| change.operation == Operation::Retract);
+        let mut retractions: Vec<_> =
+            retractions.map(|(tx, change)| (change.triple, tx.0)).collect();
+        retractions.sort_unstable();
+
+        // Older stays have gone already, so each retraction ended its triple's oldest.
+        let mut cursor = self.store.range(Index::Spo.history(), ..);
+        let mut versions = Vec::with_capacity(retractions.len());
+        for (triple, tx) in retractions {
+            cursor.seek(&entry(triple.into_array(), 0));
+            let stay = (cursor.next().transpose()?)
+                .filter(|pair| key_of(pair) == triple.into_array() && pair.value[2] == tx)
+                .ok_or_else(|| {
+                    StateError::Inconsistent(format!("the history of {tx} is incomplete"))
+                })?;
+            versions.push(Version::new(triple, stay.value[1]).closed(tx));
+        }
+        let purged = entries.len();
+        self.change(LOG, entries, Vec::new(), true)?;
+        self.erase(&versions)?;
+        Ok(purged)
     }
-    for index in Index::ALL {
-        let entries = stays.iter().map(|&(triple, asserted, retracted)| {
-            let [a, b, c] = index.key(triple);
-            Pair::new([a, b], [c, asserted, retracted])
+
+    fn purge_pairs(&mut self, limit: usize) -> StateResult<usize> {
+        let entries = oldest(self.store, RETIRED, self.horizon() + 1, limit)?;
+        let version = |entry: &Pair<5, 5>| {
+            Version::new(pair_after_tx(entry), entry.value[4]).closed(entry.key[0])
+        };
+        self.erase_pairs(&entries.iter().map(version).collect::<Vec<_>>())?;
+        Ok(entries.len())
+    }
+
+    fn drop_doomed(&mut self, limit: usize) -> StateResult<usize> {
+        let entries = oldest(self.store, DOOMED, self.state.unread_tx + 1, limit)?;
+        let mut versions = Vec::with_capacity(entries.len());
+        for &Pair { key: [retracted, subject], value: [predicate, object, asserted] } in &entries {
+            versions.push(
+                Version::new(Triple::new(subject, predicate, object), asserted).closed(retracted),
+            );
+            let dropped = self.state.dropped.entry(predicate).or_default();
+            *dropped = retracted.max(*dropped);
+        }
+        self.erase(&versions)?;
+        Ok(entries.len())
+    }
+
+    /// Forgets those of the sorted terms that nothing uses any more.
+    pub fn release_terms(&mut self, mut terms: Vec<TermId>) -> StateResult<()> {
+        let predicates = statistics::stored_among(self.store, &terms)?;
+        terms.retain(|term| predicates.binary_search(term).is_err());
+        // Where OSP has every triple, it tells which terms are objects.
+        let is_sure = self.book.indexes().contains(&Index::Osp) && self.book.unindexed.is_empty();
+        for index in
+            [Index::Spo, Index::Osp].into_iter().filter(|&index| index == Index::Spo || is_sure)
+        {
+            terms = leading_nothing(Probe::new(self.store, index.current()), terms)?;
+            terms = leading_nothing(Probe::new(self.store, index.history()), terms)?;
+        }
+        if is_sure {
+            return self.forget_terms(terms);
+        }
+        let round = self.state.orphan_round;
+        self.change(
+            ORPHANS,
+            Vec::new(),
+            terms.iter().map(|&term| Pair::new([round], [term])).collect(),
+            false,
+        )
+    }
+
+    pub fn forget_terms(&mut self, mut unused: Vec<TermId>) -> StateResult<()> {
+        unused.retain(|term| {
+            !self.book.named.contains(term) && !self.state.dropped.contains_key(term)
         });
-        store.apply_exact(index.history(), entries.collect(), Vec::new())?;
+        dictionary::forget(self.store, self.book.seat.key, &unused)
     }
-    Ok(())
+
+    /// Keeps a scan for orphans from taking the terms of these versions, which it may have passed.
+    pub fn spare_orphans(&mut self, versions: &[Version]) -> StateResult<()> {
+        if !self.has_chore(&Task::FindOrphans(true)) {
+            return Ok(());
+        }
+        let round = self.state.orphan_round - 1;
+        let used =
+            dictionary::sorted(versions.iter().flat_map(|version| version.item.into_array()));
+        self.change(
+            ORPHANS,
+            used.into_iter().map(|term| Pair::new([round], [term])).collect(),
+            Vec::new(),
+            false,
+        )
+    }
 }
 
 /// Those of the sorted `terms` that start no key of the probe's tree.
-fn unused<const V: usize>(mut probe: Probe<V>, terms: Vec<TermId>) -> StateResult<Vec<TermId>> {
+fn leading_nothing<const V: usize>(
+    mut probe: Probe<2, V>,
+    terms: Vec<TermId>,
+) -> StateResult<Vec<TermId>> {
     let mut unused = Vec::new();
     for term in terms {
         if probe.first_from(entry([term, 0, 0], 0))?.is_none_or(|pair| pair.key[0] != term) {

@@ -1,46 +1,51 @@
 //! A running shard replica: it takes slices, follows the catalog while it leads, and serves reads.
 
 use std::sync::Arc;
+use std::time::SystemTime;
 
-use tercet_model::{FingerprintKey, Pattern, ShardId, TxId};
+use tercet_model::{Pattern, TxId};
+use tercet_proto::convert::micros;
 use tercet_proto::internal::shard_command::Command;
 use tercet_proto::internal::{
-    Advance, ChangesRequest, ChangesResponse, FollowRequest, ReplicaReport, ShardCommand,
-    ShardPosition, Slice, Stage,
+    Advance, ChangesRequest, ChangesResponse, Commit, CommitRequest, FollowRequest, PackRequest,
+    PackResponse, PairsRequest, PairsResponse, Parcel, ReplicaReport, Rules, SearchRequest,
+    SearchResponse, ShardCommand, ShardPosition, Stage, StatisticsRequest, StatisticsResponse,
+    Vantage,
 };
-use tercet_proto::keys::{Group, change_at, position};
-use tercet_proto::link::{Backoff, Client, Links};
-use tercet_proto::trailers;
+use tercet_proto::keys::{decode_fingerprints, mark, position};
+use tercet_proto::link::{Backoff, Client};
+use tercet_proto::members::Members;
+use tercet_proto::topology::Group;
 use tokio::time::sleep;
 use tonic::Status;
 
 use super::changes::ChangeSearch;
+use super::extra::ENTRIES;
 use super::machine::Shard;
+use super::parcel::Unpacked;
+use super::rulebook::Seat;
 use super::staged::Checked;
-use super::view::Contents;
+use super::view::Reading;
+use super::{dictionary, pairs, statistics, write};
 use crate::NodeError;
-use crate::replica::{Launch, Replica};
+use crate::error::StateResult;
+use crate::replica::{BRIEFLY, Launch, Replica};
 
 /// With more than this staged, a shard takes no more until it has applied some.
 const MAX_STAGED_BYTES: usize = 16 << 20;
 /// About how many triples one log entry may touch, which bounds its time and its memory.
-const ENTRY_BUDGET: u64 = 65_536;
+const ENTRY_BUDGET: u64 = 32_768;
 const MAX_CHANGES_PER_PAGE: u32 = 4096;
 
 pub(crate) struct ShardReplica {
-    id: ShardId,
-    pub(super) replica: Replica<Shard>,
+    seat: Seat,
+    pub replica: Replica<Shard>,
 }
 
 impl ShardReplica {
-    pub async fn start(
-        launch: Launch<'_>,
-        id: ShardId,
-        key: FingerprintKey,
-    ) -> Result<Self, NodeError> {
-        let replica =
-            Replica::start(launch, move |store, saved| Shard::new(store, saved, key)).await?;
-        Ok(Self { id, replica })
+    pub async fn start(launch: Launch<'_>, seat: Seat, genesis: Rules) -> Result<Self, NodeError> {
+        let build = move |store, saved| Shard::new(store, saved, seat, &genesis);
+        Ok(Self { seat, replica: Replica::start(launch, build).await? })
     }
 
     async fn propose(&self, command: Command) -> Result<(), Status> {
@@ -48,47 +53,108 @@ impl ShardReplica {
     }
 
     /// Makes slices durable on a majority.
-    pub async fn stage(&self, slices: Vec<Slice>) -> Result<(), Status> {
+    pub async fn stage(&self, stage: Stage) -> Result<(), Status> {
         self.replica.leading_term()?;
-        slices.iter().try_for_each(|slice| Checked::new(slice).map(drop))?;
-        if !self.replica.wait(|view| view.staged_bytes < MAX_STAGED_BYTES).await {
+        stage.slices.iter().try_for_each(|slice| Checked::new(slice).map(drop))?;
+        if !stage.slices.is_empty()
+            && !self.replica.wait(|view| view.staged_bytes < MAX_STAGED_BYTES).await
+        {
             // A leader that is cut off applies nothing either, and must not pass for a busy one.
             self.replica.confirm().await?;
             return Err(Status::resource_exhausted("it has too many writes waiting to be applied"));
         }
-        self.propose(Command::Stage(Stage { slices })).await
+        self.propose(Command::Stage(stage)).await
     }
 
-    /// Whenever this replica leads, copies the catalog's word into the shard's log.
-    pub async fn follow_catalog(self: Arc<Self>, links: Arc<Links>) {
-        let mut status = self.replica.raft().status();
-        let mut backoff = Backoff::default();
-        while status.wait_for(|status| status.is_leader).await.is_ok() {
-            match self.follow_once(&links).await {
-                Ok(()) => backoff = Backoff::default(),
-                Err(error) => {
-                    tracing::debug!(shard = self.id, error = error.message(), "cannot follow");
-                    sleep(backoff.next_pause()).await;
+    /// Makes a parcel durable on a majority.
+    pub async fn deliver(&self, parcel: Parcel) -> Result<(), Status> {
+        self.replica.leading_term()?;
+        Unpacked::new(&parcel)?;
+        // A parcel that came before the shard had heard of its move would be ignored.
+        if !self.replica.wait(|view| view.latest.through >= parcel.r#move).await {
+            return Err(Status::unavailable("it has not heard of the move"));
+        }
+        self.propose(Command::Parcel(parcel)).await
+    }
+
+    /// What the replica does whenever it leads. It ends when the replica does.
+    pub async fn lead(self: Arc<Self>, members: Arc<Members>) {
+        let following = async {
+            let mut backoff = Backoff::default();
+            while self.replica.leadership().await {
+                match self.follow_catalog(&members).await {
+                    Ok(()) => backoff = Backoff::default(),
+                    Err(error) => {
+                        tracing::debug!(
+                            shard = self.seat.shard,
+                            error = error.message(),
+                            "cannot follow"
+                        );
+                        sleep(backoff.next_pause()).await;
+                    }
                 }
             }
-        }
+        };
+        let expiring = async {
+            while self.replica.leadership().await {
+                // A failure only delays it until the next look.
+                self.expire(&members).await.ok();
+                sleep(2 * BRIEFLY).await;
+            }
+        };
+        tokio::join!(following, expiring);
     }
 
-    async fn follow_once(&self, links: &Links) -> Result<(), Status> {
-        let request = self.replica.view().map(|view| FollowRequest {
-            applied: Some(ShardPosition { shard: self.id, through: view.latest.through }),
-            horizon: Some(view.horizon),
-            first_expiry: view.first_expiry,
-            hurry: view.purging,
-        })?;
-        let follow = |mut node: Client| async move { node.follow(request).await };
-        let advance = links.call_leader(Group::Catalog, follow).await?;
+    /// Copies the catalog's word into the shard's log.
+    async fn follow_catalog(&self, members: &Members) -> Result<(), Status> {
+        let view = self.replica.view()?;
+        // While data is being copied, the shard takes no new horizon, and so must not wait for one.
+        let horizon = view.latest.book.copying().is_none().then_some(view.horizon);
+        let applied = Some(ShardPosition { shard: self.seat.shard, through: view.latest.through });
+        let request =
+            FollowRequest { applied, horizon, first_expiry: view.first_expiry, hurry: view.busy };
+        let awaits_unread = view.awaits_unread;
+        drop(view);
+
+        let follow = async move |mut node: Client| node.follow(request).await;
+        let advance = members.call_leader(Group::Catalog, follow).await?;
         let has_work = request.hurry
             || !advance.commits.is_empty()
-            || advance.horizon.unwrap_or_default().is_past(&request.horizon.unwrap_or_default())
-            || request.first_expiry.is_some_and(|expiry| expiry < advance.clock);
+            || horizon.is_some_and(|own| advance.horizon.unwrap_or_default().is_past(&own))
+            || request.first_expiry.is_some_and(|expiry| expiry < advance.clock)
+            || awaits_unread.is_some_and(|tx| tx <= advance.unread_tx);
         if has_work {
             self.propose(Command::Advance(Advance { budget: ENTRY_BUDGET, ..advance })).await?;
+        }
+        Ok(())
+    }
+
+    /// Asks the catalog for a transaction in which to retract triples that are too old, if any are.
+    async fn expire(&self, members: &Members) -> Result<(), Status> {
+        let view = self.replica.view()?;
+        let (contents, rules_tx) = (view.latest.clone(), view.rules_tx);
+        let is_due = self.replica.read(move || {
+            let ranges = write::expired(&contents.book, micros(SystemTime::now())).into_iter();
+            let counts = ranges.map(|(_, range)| contents.trees.count_range(ENTRIES, range));
+            Ok(counts.sum::<Result<u64, _>>()? > 0)
+        });
+        if is_due.await? {
+            let (request_high, request_low) = rand::random();
+            let footprint = tercet_model::Position::ALL.map(|position| mark(position, None)).into();
+            let (shards, expires) = (vec![self.seat.shard], u64::MAX);
+            let commit = Commit {
+                request_high,
+                request_low,
+                expires,
+                rules_tx,
+                shards,
+                footprint,
+                ..Default::default()
+            };
+            let ask = async move |mut node: Client| {
+                node.commit(CommitRequest { commits: vec![commit] }).await
+            };
+            members.call_leader(Group::Catalog, ask).await?;
         }
         Ok(())
     }
@@ -98,29 +164,29 @@ impl ShardReplica {
         self.replica.wait(|view| view.latest.through >= need).await;
     }
 
-    /// Contents that have every commit up to `need`, and all history since the state `oldest`.
-    pub(super) fn contents(&self, need: u64, oldest: u64) -> Result<Arc<Contents>, Status> {
-        let view = self.replica.view()?;
-        if oldest < view.horizon.tx {
-            return Err(trailers::before_horizon(TxId(view.horizon.tx)));
-        }
-        let behind = || Status::unavailable(format!("it has not applied transaction {need}"));
-        view.reaching(need).cloned().ok_or_else(behind)
+    /// Runs one step of a read that needs all history since the state `oldest`.
+    async fn read<T: Send + 'static>(
+        &self,
+        vantage: Vantage,
+        oldest: u64,
+        step: impl FnOnce(Reading<'_>) -> StateResult<T> + Send + 'static,
+    ) -> Result<T, Status> {
+        self.catch_up(vantage.need).await;
+        let contents = self.replica.view()?.contents(&vantage, oldest)?;
+        self.replica.read(move || step(contents.at(&vantage)?)).await
     }
 
     pub async fn changes(&self, request: ChangesRequest) -> Result<ChangesResponse, Status> {
         let search = ChangeSearch {
             patterns: request.patterns.iter().map(Pattern::try_from).collect::<Result<_, _>>()?,
             first_tx: TxId(request.first_tx),
-            last_tx: TxId(request.last_tx),
             after: position(&request.after)?,
             limit: request.limit.clamp(1, MAX_CHANGES_PER_PAGE) as usize,
+            gapless: request.gapless,
         };
-        // What has been read already may fall behind the horizon without harm.
-        let reached = search.after.map_or(search.first_tx, |at| change_at(at).0);
-        self.catch_up(request.need).await;
-        let contents = self.contents(request.need, reached.0.saturating_sub(1))?;
-        let page = self.replica.read(move || contents.changes(&search)).await?;
+        let vantage = request.vantage.unwrap_or_default();
+        let page =
+            self.read(vantage, search.oldest(), move |reading| reading.changes(&search)).await?;
         Ok(ChangesResponse {
             triples: Some(page.triples.into()),
             positions: page.positions.into_flattened(),
@@ -128,11 +194,59 @@ impl ShardReplica {
         })
     }
 
+    pub async fn search(&self, request: SearchRequest) -> Result<SearchResponse, Status> {
+        let vantage = request.vantage.unwrap_or_default();
+        self.read(vantage, vantage.as_of, move |reading| reading.search(&request)).await
+    }
+
+    pub async fn read_pairs(&self, request: PairsRequest) -> Result<PairsResponse, Status> {
+        let vantage = request.vantage.unwrap_or_default();
+        let oldest = request.changed_after.unwrap_or(vantage.as_of);
+        self.read(vantage, oldest, move |reading| reading.pairs(&request)).await
+    }
+
+    pub async fn statistics(
+        &self,
+        request: StatisticsRequest,
+    ) -> Result<StatisticsResponse, Status> {
+        let (listed, after) =
+            (decode_fingerprints(&request.predicates)?, position(&request.after)?);
+        let page = move |reading: Reading<'_>| {
+            let ids = (!listed.is_empty())
+                .then(|| dictionary::find_all(reading.trees, &listed))
+                .transpose()?;
+            statistics::page(reading.trees, ids.as_deref(), after.map(|[id]| id))
+        };
+        self.read(request.vantage.unwrap_or_default(), u64::MAX, page).await
+    }
+
+    pub async fn pack(&self, request: PackRequest) -> Result<PackResponse, Status> {
+        self.catch_up(request.need).await;
+        let contents = self.replica.view()?.latest.clone();
+        if contents.through < request.need {
+            return Err(Status::unavailable(format!(
+                "it has not applied transaction {}",
+                request.need
+            )));
+        }
+        self.replica.read(move || contents.pack(&request)).await
+    }
+
     pub async fn report(&self, await_tx: u64, confirm_leader: bool) -> ReplicaReport {
         let (report, ()) =
             tokio::join!(self.replica.report(confirm_leader), self.catch_up(await_tx));
         let Ok(view) = self.replica.view() else { return report };
-        let (through, triples) = (view.latest.through, view.latest.triples());
-        ReplicaReport { through, triples, staged_bytes: view.staged_bytes as u64, ..report }
+        let contents = &view.latest;
+        ReplicaReport {
+            through: contents.through,
+            triples: contents.triples(),
+            pairs: contents.trees.len(pairs::CURRENT),
+            staged_bytes: view.staged_bytes as u64,
+            untidy: contents.book.shift.is_some() && contents.book.copying().is_none(),
+            converted: view.converted,
+            misfits: view.misfits.clone(),
+            hot_keys: view.hot_keys.clone(),
+            ..report
+        }
     }
 }

@@ -2,13 +2,15 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
+use std::time::Instant;
 
 use futures::future::join_all;
 use tercet_model::{Pattern, ShardId};
-use tercet_proto::internal::{ScanPart, ScanRequest, ScanResponse};
-use tercet_proto::keys::position;
+use tercet_proto::internal::{ScanPart, ScanRequest, ScanResponse, Vantage};
+use tercet_proto::keys::{decode_fingerprints, position};
 use tercet_proto::link::is_transient;
 use tercet_proto::stream::Outbox;
+use tercet_proto::v1::ShardWork;
 use tonic::Status;
 
 use super::ShardReplica;
@@ -23,7 +25,7 @@ const STEPS_PER_RESPONSE: usize = 256;
 struct Task {
     index: u32,
     shard: Result<Arc<ShardReplica>, Status>,
-    need: u64,
+    vantage: Vantage,
     search: Search,
     /// How many more triples are wanted.
     limit: Option<u64>,
@@ -34,6 +36,7 @@ pub(crate) struct ScanJob {
     /// Each shard that is read, with the transaction that it must have reached.
     needs: Vec<(Arc<ShardReplica>, u64)>,
     count: bool,
+    explain: bool,
 }
 
 impl ScanJob {
@@ -42,16 +45,21 @@ impl ScanJob {
         find: impl Fn(ShardId) -> Result<Arc<ShardReplica>, Status>,
     ) -> Result<Self, Status> {
         let (mut tasks, mut needs) = (VecDeque::new(), BTreeMap::new());
+        let predicates = decode_fingerprints(&request.predicates)?;
+        let predicates = (!predicates.is_empty()).then(|| predicates.into());
         for (task, index) in request.tasks.into_iter().zip(0..) {
             let pattern = Pattern::try_from(&task.pattern.unwrap_or_default())?;
-            let search = Search { pattern, as_of: request.as_of, after: position(&task.after)? };
-            let shard = find(task.shard);
+            let search =
+                Search { pattern, predicates: predicates.clone(), after: position(&task.after)? };
+            let vantage = task.vantage.unwrap_or_default();
+            let shard = find(vantage.shard);
             if let Ok(shard) = &shard {
-                needs.insert(task.shard, (shard.clone(), task.need));
+                needs.insert(vantage.shard, (shard.clone(), vantage.need));
             }
-            tasks.push_back(Task { index, shard, need: task.need, search, limit: task.limit });
+            tasks.push_back(Task { index, shard, vantage, search, limit: task.limit });
         }
-        Ok(Self { tasks, needs: needs.into_values().collect(), count: request.count })
+        let ScanRequest { count, explain, .. } = request;
+        Ok(Self { tasks, needs: needs.into_values().collect(), count, explain })
     }
 
     pub async fn run(mut self, mut outbox: Outbox<ScanResponse>) -> Result<(), Status> {
@@ -61,6 +69,7 @@ impl ScanJob {
             let response;
             (response, self) = step.map_err(|error| Status::internal(error.to_string()))?;
             outbox.send(response?).await?;
+            self.tasks.iter_mut().for_each(|task| task.vantage.resumed = true);
         }
         Ok(())
     }
@@ -73,6 +82,7 @@ impl ScanJob {
             && let Some(mut task) = self.tasks.pop_front()
         {
             let mut part = ScanPart { task: task.index, ..Default::default() };
+            let started = Instant::now();
             let page = match task.step(self.count) {
                 Ok(page) => page,
                 Err(status) if is_transient(&status) => {
@@ -83,11 +93,13 @@ impl ScanJob {
             };
             bytes += page.triples.bytes();
             part.count = page.count;
+            let elapsed = || started.elapsed().try_into().ok();
+            part.work = self.explain.then(|| ShardWork { elapsed: elapsed(), ..page.work });
             part.next = page.next.map(Vec::from).unwrap_or_default();
             part.triples = (!page.triples.is_empty()).then(|| page.triples.into());
             if let Some(limit) = &mut task.limit {
                 *limit = limit.saturating_sub(page.count);
-                part.positions = page.keys.into_flattened();
+                part.positions = page.positions.into_flattened();
             }
             parts.push(part);
             if page.next.is_some() && task.limit != Some(0) {
@@ -103,12 +115,9 @@ impl ScanJob {
 impl Task {
     fn step(&self, count: bool) -> Result<Page, Status> {
         let shard = self.shard.as_ref().map_err(Status::clone)?;
-        let contents = shard.contents(self.need, self.search.as_of)?;
-        let page = if count {
-            contents.count(&self.search)
-        } else {
-            contents.read(&self.search, self.limit.unwrap_or(u64::MAX).min(PAGE_TRIPLES) as usize)
-        };
-        page.map_err(|error| shard.replica.fail(&error))
+        let contents = shard.replica.view()?.contents(&self.vantage, self.vantage.as_of)?;
+        let limit = (!count).then(|| self.limit.unwrap_or(u64::MAX).min(PAGE_TRIPLES) as usize);
+        let page = contents.at(&self.vantage).and_then(|reading| reading.read(&self.search, limit));
+        page.map_err(|error| shard.replica.fail(error))
     }
 }

@@ -2,10 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use tercet_model::{Fingerprint, Pattern, TermRef};
+use prost::Message;
+use tercet_model::{Batch, Cid, Fingerprint, Pattern, TermRef};
 use tercet_proto::convert::Malformed;
-use tercet_proto::internal::{Slice, StageId};
-use tercet_proto::keys::decode_fingerprint;
+use tercet_proto::internal::{Increment, RawChanges, Slice, StageId};
+use tercet_proto::keys::{RawPair, decode_fingerprint};
+use tercet_proto::v1::KeyMetadata;
 
 /// Counted for each slice beyond its content, which also bounds the catalog's backlog for the shard.
 const SLICE_OVERHEAD_BYTES: usize = 1024;
@@ -18,8 +20,17 @@ fn id(stage: Option<StageId>) -> Id {
 
 fn bytes(slice: &Slice) -> usize {
     let numbers = slice.lengths.len() + slice.asserts.len() + slice.retracts.len();
-    let sweeps = slice.sweeps.len() * 128;
-    SLICE_OVERHEAD_BYTES + slice.text.len() + slice.fingerprints.len() + numbers * 4 + sweeps
+    let small = (slice.sweeps.len() + slice.increments.len()) * 128;
+    let absorbs =
+        slice.absorbs.as_ref().map_or(0, |packed| packed.text.len() + packed.indexes.len() * 4);
+    let raw = slice.raw.as_ref().map_or(0, Message::encoded_len);
+    SLICE_OVERHEAD_BYTES
+        + slice.text.len()
+        + slice.fingerprints.len()
+        + numbers * 4
+        + small
+        + absorbs
+        + raw
 }
 
 #[derive(Default)]
@@ -60,6 +71,12 @@ impl Staged {
         }
     }
 
+    /// Drops the slices that the catalog would refuse now that these rules are in force.
+    pub fn drop_older_than(&mut self, rules_tx: u64) {
+        let stale = self.slices.iter().filter(|(_, slice)| slice.rules_tx < rules_tx);
+        stale.map(|(&id, _)| id).collect::<Vec<_>>().into_iter().for_each(|id| self.remove_id(id));
+    }
+
     pub fn first_expiry(&self) -> Option<u64> {
         self.expiries.first().map(|(expires, _)| *expires)
     }
@@ -83,6 +100,36 @@ pub(super) struct Checked<'a> {
     pub asserts: &'a [[u32; 3]],
     pub retracts: &'a [[u32; 3]],
     pub sweeps: Vec<Pattern<Fingerprint>>,
+    pub increments: &'a [Increment],
+    pub absorbs: Batch,
+    pub raw: CheckedRaw<'a>,
+}
+
+#[derive(Default)]
+pub(super) struct CheckedRaw<'a> {
+    /// Sorted and distinct, with a marker for each piece of `metadata`.
+    pub inserts: Vec<RawPair>,
+    /// Sorted and distinct.
+    pub deletes: Vec<RawPair>,
+    pub sweeps: Vec<Cid>,
+    pub metadata: BTreeMap<Cid, &'a [u8]>,
+}
+
+impl<'a> CheckedRaw<'a> {
+    fn new(raw: &'a RawChanges) -> Result<Self, Malformed> {
+        let blob = |one: &'a KeyMetadata| Ok((Cid::from_bytes(&one.key)?, one.metadata()));
+        let metadata: BTreeMap<_, _> =
+            raw.metadata.iter().map(blob).collect::<Result<_, Malformed>>()?;
+        let (mut inserts, mut deletes) =
+            (RawPair::decode_all(&raw.inserts)?, RawPair::decode_all(&raw.deletes)?);
+        inserts.extend(metadata.keys().copied().map(RawPair::marker));
+        for pairs in [&mut inserts, &mut deletes] {
+            pairs.sort_unstable();
+            pairs.dedup();
+        }
+        let sweeps = raw.sweeps.chunks(32).map(Cid::from_bytes).collect::<Result<_, _>>()?;
+        Ok(Self { inserts, deletes, sweeps, metadata })
+    }
 }
 
 impl<'a> Checked<'a> {
@@ -99,15 +146,33 @@ impl<'a> Checked<'a> {
         let lengths = slice.lengths.as_slice();
         let cut = |rest: &'a str, &length: &u32| rest.get(length as usize..);
         let length = |&index: &u32| lengths.get(index as usize).copied();
+        let counted = slice.increments.iter().flat_map(|one| [&one.subject, &one.predicate]);
         if fingerprints.len() != lengths.len()
             || lengths.iter().try_fold(text, cut) != Some("")
-            || slice.asserts.iter().any(|index| length(index).unwrap_or(0) == 0)
+            || slice.asserts.iter().chain(counted).any(|index| length(index).unwrap_or(0) == 0)
             || slice.retracts.iter().any(|index| length(index).is_none())
         {
             return Err(malformed);
         }
         let sweeps = slice.sweeps.iter().map(Pattern::try_from).collect::<Result<_, _>>()?;
-        Ok(Self { text, lengths, fingerprints, asserts, retracts, sweeps })
+        let absorbs = slice.absorbs.clone().unwrap_or_default().try_into()?;
+        let raw = slice.raw.as_ref().map(CheckedRaw::new).transpose()?.unwrap_or_default();
+        let increments = &slice.increments;
+        Ok(Self {
+            text,
+            lengths,
+            fingerprints,
+            asserts,
+            retracts,
+            sweeps,
+            increments,
+            absorbs,
+            raw,
+        })
+    }
+
+    pub fn fingerprint(&self, index: u32) -> Fingerprint {
+        decode_fingerprint(&self.fingerprints[index as usize])
     }
 
     pub fn fingerprints(&self) -> impl Iterator<Item = Fingerprint> {

@@ -1,20 +1,24 @@
-//! Reads of a shard's triples, as of any transaction that it has reached.
+//! Reads of a shard, as of any transaction that it has reached.
 //!
 //! Each read does a bounded step and returns a position to go on from. Nothing is held between
 //! steps, so a slow reader pins no memory or files, and another replica can take over at any one.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use tercet_btree::Snapshot;
-use tercet_model::{Batch, Fingerprint, Pattern};
-use tercet_proto::internal::Horizon;
+use tercet_model::{Batch, Fingerprint, Pattern, TxId};
+use tercet_proto::internal::{Horizon, Progress, SpreadKey, Vantage};
+use tercet_proto::trailers;
+use tercet_proto::v1::ShardWork;
+use tonic::Status;
 
-use super::dictionary;
-use super::index::{Index, Key, Span};
+use super::dictionary::{self, TermId};
+use super::index::{Index, STEP_ENTRIES};
+use super::ownership::{Owner, retain_own};
+use super::plan::{Plan, Position, Selection};
+use super::rulebook::Rulebook;
 use crate::error::StateResult;
-
-/// The most entries that one step looks at, whether or not they match.
-pub(super) const STEP_ENTRIES: usize = 1 << 17;
 
 /// What a shard's machine publishes after each batch of commands.
 pub(crate) struct ShardView {
@@ -22,43 +26,46 @@ pub(crate) struct ShardView {
     /// Oldest first.
     pub(super) recent: Vec<Arc<Contents>>,
     pub(super) horizon: Horizon,
-    pub(super) purging: bool,
+    /// It has work to do that needs nothing from the catalog.
+    pub(super) busy: bool,
+    /// It has work to do once no running read is as of a transaction before this.
+    pub(super) awaits_unread: Option<u64>,
+    /// The data of the layout before the last move is all still here.
+    pub(super) has_previous: bool,
     pub(super) staged_bytes: usize,
     pub(super) first_expiry: Option<u64>,
+    pub(super) rules_tx: u64,
+    pub(super) converted: Option<Progress>,
+    pub(super) misfits: Vec<String>,
+    pub(super) hot_keys: Vec<SpreadKey>,
 }
 
 impl ShardView {
-    /// The oldest contents at hand that have every commit up to `need`.
-    pub(super) fn reaching(&self, need: u64) -> Option<&Arc<Contents>> {
-        self.recent.iter().find(|contents| contents.through >= need)
+    /// The oldest contents at hand that can answer, with all history since the state `oldest`.
+    pub(super) fn contents(&self, vantage: &Vantage, oldest: u64) -> Result<Arc<Contents>, Status> {
+        if oldest < self.horizon.tx {
+            return Err(trailers::before_horizon(TxId(self.horizon.tx)));
+        }
+        if vantage.layout < self.latest.book.layout_tx && !(vantage.resumed && self.has_previous) {
+            return Err(trailers::moved());
+        }
+        let reaching = self.recent.iter().find(|contents| contents.through >= vantage.need);
+        let behind =
+            || Status::unavailable(format!("it has not applied transaction {}", vantage.need));
+        reaching.cloned().ok_or_else(behind)
     }
 }
 
-/// The trees at one moment.
+/// The trees at one moment, with the rules that they were under.
 pub(super) struct Contents {
     pub trees: Snapshot,
+    pub book: Arc<Rulebook>,
     pub through: u64,
     pub last_change: u64,
     pub last_retraction: u64,
-}
-
-/// A search that has got as far as `after`.
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Search {
-    pub pattern: Pattern<Fingerprint>,
-    pub as_of: u64,
-    pub after: Option<Key>,
-}
-
-/// One step's matches.
-#[derive(Default)]
-pub(super) struct Page {
-    pub triples: Batch,
-    /// The position of each triple.
-    pub keys: Vec<Key>,
-    pub count: u64,
-    /// Where to go on, if there may be more.
-    pub next: Option<Key>,
+    pub horizon: u64,
+    /// By predicate: the last retraction whose old value has been dropped.
+    pub dropped: BTreeMap<TermId, u64>,
 }
 
 impl Contents {
@@ -66,54 +73,119 @@ impl Contents {
         self.trees.len(Index::Spo.current())
     }
 
-    fn span(&self, search: &Search) -> StateResult<Option<Span>> {
-        let pattern = dictionary::resolve(&self.trees, search.pattern)?;
-        Ok(pattern.map(|pattern| Span::new(pattern, search.after)))
+    pub fn at(&self, vantage: &Vantage) -> StateResult<Reading<'_>> {
+        let (trees, book) = (&self.trees, self.book.as_ref());
+        Ok(Reading {
+            contents: self,
+            trees,
+            book,
+            as_of: vantage.as_of,
+            owner: book.owner_under(vantage.layout)?,
+        })
+    }
+}
+
+/// Some contents, as of one transaction and under one layout.
+#[derive(Clone, Copy)]
+pub(super) struct Reading<'a> {
+    pub contents: &'a Contents,
+    pub trees: &'a Snapshot,
+    pub book: &'a Rulebook,
+    pub as_of: u64,
+    pub owner: Option<Owner<'a>>,
+}
+
+/// A pattern read that has got as far as `after`.
+#[derive(Debug, Clone)]
+pub(super) struct Search {
+    pub pattern: Pattern<Fingerprint>,
+    /// The predicates to keep, if not all.
+    pub predicates: Option<Arc<[Fingerprint]>>,
+    pub after: Option<Position>,
+}
+
+/// One step's matches.
+#[derive(Default)]
+pub(super) struct Page {
+    pub triples: Batch,
+    /// The position of each triple.
+    pub positions: Vec<Position>,
+    pub count: u64,
+    /// Where to go on, if there may be more.
+    pub next: Option<Position>,
+    pub work: ShardWork,
+}
+
+impl Reading<'_> {
+    pub fn needs_history(&self) -> bool {
+        self.as_of < self.contents.last_retraction
     }
 
-    /// The next matches, at most `limit` and at least 1, with their text.
-    pub fn read(&self, search: &Search, limit: usize) -> StateResult<Page> {
-        let Some(span) = self.span(search)? else { return Ok(Page::default()) };
-        let (mut keys, mut next) = self.visible(&span, search.as_of, limit)?;
-        let ids: Vec<_> = keys.iter().map(|&key| span.index.triple(key)).collect();
-        let triples = dictionary::spell(&self.trees, &ids)?;
-        if triples.len() < keys.len() {
-            keys.truncate(triples.len());
-            next = keys.last().copied();
-        }
-        Ok(Page { count: keys.len() as u64, triples, keys, next })
+    /// Whether the current entries that match a pattern are exactly what this read sees of it.
+    pub fn is_plain(&self, pattern: &Pattern<TermId>) -> bool {
+        self.as_of >= self.contents.last_change
+            && self.owner.is_none_or(|owner| !owner.doubts(pattern))
     }
 
-    /// The number of the next matches.
-    pub fn count(&self, search: &Search) -> StateResult<Page> {
-        let Some(span) = self.span(search)? else { return Ok(Page::default()) };
-        if search.as_of >= self.last_change {
-            return Ok(Page { count: span.count_current(&self.trees)?, ..Page::default() });
-        }
-        let (keys, next) = self.visible(&span, search.as_of, STEP_ENTRIES)?;
-        Ok(Page { count: keys.len() as u64, next, ..Page::default() })
-    }
-
-    fn visible(
-        &self,
-        span: &Span,
-        as_of: u64,
-        limit: usize,
-    ) -> StateResult<(Vec<Key>, Option<Key>)> {
-        let (mut keys, mut last) = (Vec::new(), None);
-        for (seen, version) in span.versions(&self.trees, as_of < self.last_retraction).enumerate()
+    /// Refuses a read of the state `oldest` if `no_history` has dropped part of it.
+    pub fn check_dropped(&self, oldest: u64, is_read: impl Fn(TermId) -> bool) -> StateResult<()> {
+        match self.contents.dropped.iter().find(|&(&id, &dropped)| oldest < dropped && is_read(id))
         {
-            let version = version?;
-            // A position names a triple, so a step must not end among one triple's versions.
-            let full = keys.len() >= limit || seen >= STEP_ENTRIES;
-            if full && last.is_some_and(|last| last != version.key) {
-                return Ok((keys, last));
+            Some((&id, &dropped)) => {
+                Err(trailers::dropped(dictionary::term(self.trees, id)?.as_str(), TxId(dropped))
+                    .into())
             }
-            if version.is_visible(as_of) {
-                keys.push(version.key);
-            }
-            last = Some(version.key);
+            None => Ok(()),
         }
-        Ok((keys, None))
+    }
+
+    /// The next matches, at most `limit` and at least 1; or without a limit, only their number.
+    pub fn read(&self, search: &Search, limit: Option<usize>) -> StateResult<Page> {
+        let kept = search
+            .predicates
+            .as_ref()
+            .map(|kept| dictionary::find_all(self.trees, kept))
+            .transpose()?;
+        let Some(pattern) = dictionary::resolve(self.trees, search.pattern)? else {
+            // The term may be missing because its triples were dropped.
+            let predicate = search
+                .pattern
+                .predicate
+                .map(|term| dictionary::find(self.trees, term))
+                .transpose()?;
+            if predicate != Some(None) {
+                let selection = Selection::new(Pattern::new(None, predicate.flatten(), None), kept);
+                self.check_dropped(self.as_of, |id| selection.has_predicate(id))?;
+            }
+            return Ok(Page::default());
+        };
+        let selection = Selection::new(pattern, kept);
+        self.check_dropped(self.as_of, |id| selection.has_predicate(id))?;
+        let plan = Plan::new(self.trees, self.book, selection, search.after)?;
+        let mut page = Page::default();
+        if plan.is_empty() {
+            return Ok(page);
+        }
+        (page.work.index, page.work.scan) = (plan.index.name().into(), !plan.exact);
+        if limit.is_none() && plan.exact && self.is_plain(&pattern) {
+            return Ok(Page { count: plan.current_entries()?, ..page });
+        }
+
+        let mut walk = plan.walk(self.needs_history(), limit.unwrap_or(STEP_ENTRIES), |v| {
+            v.is_visible(self.as_of)
+        })?;
+        (page.next, page.work.entries) = (plan.next(&walk), walk.seen as u64);
+        retain_own(self.owner, self.trees, &mut walk.versions, |version| version.item)?;
+        if limit.is_none() {
+            return Ok(Page { count: walk.versions.len() as u64, ..page });
+        }
+        let ids: Vec<_> = walk.versions.iter().map(|version| version.item).collect();
+        page.triples = dictionary::spell(self.trees, &ids)?;
+        page.positions =
+            ids[..page.triples.len()].iter().map(|&triple| plan.position(triple)).collect();
+        if page.triples.len() < ids.len() {
+            page.next = page.positions.last().copied();
+        }
+        Ok(Page { count: page.triples.len() as u64, ..page })
     }
 }

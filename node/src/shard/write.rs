@@ -1,144 +1,263 @@
-//! Applies one committed slice to the trees.
+//! Applies one committed transaction to a shard.
 //!
 //! Only real changes are written: asserting a present triple or retracting an absent one leaves no
 //! trace. A triple that a slice both retracts and asserts is treated as asserted only.
 
-use tercet_btree::{Pair, Store};
-use tercet_model::{Operation, Triple, TxId};
-use tercet_proto::internal::{ShardState, SweepProgress};
-use tercet_proto::keys::{position, stamp};
+use tercet_kinds::Entry;
+use tercet_model::{Fingerprint, Operation, Pattern, Term, Triple};
+use tercet_proto::internal::{Increment, SweepProgress};
+use tercet_proto::keys::position;
 
-use super::dictionary::{self, TermId};
-use super::index::{Index, LOG, Probe, Span, entry};
+use super::dictionary::{self, Interned, TermId};
+use super::extra::{ENTRIES, stored_range};
+use super::index::{Index, Probe, Version};
+use super::ledger::Ledger;
+use super::ownership::retain_own;
+use super::pairs::{self, PairRange, PairVersion};
+use super::plan::{Plan, for_each_step};
 use super::staged::Checked;
-use crate::error::StateResult;
+use super::statistics;
+use crate::error::{StateError, StateResult};
 
-/// One transaction's work on one shard.
-pub(super) struct Write<'a> {
-    pub store: &'a mut Store,
-    pub state: &'a mut ShardState,
-    pub tx: u64,
-    /// About how many more triples this log entry may touch.
-    pub budget: &'a mut u64,
-}
+/// An assert, with the fingerprints of its subject and object.
+type Sighting = (Triple<TermId>, Fingerprint, Fingerprint);
 
-impl Write<'_> {
-    /// Applies the slice, and says whether it is done.
+impl Ledger<'_> {
+    /// Applies a slice, and says whether it is done.
     ///
     /// A sweep can match any number of triples, so it stops when the budget is spent, and a later
     /// entry goes on. Readers see none of it meanwhile, as no read is as of this transaction yet.
-    pub fn apply(mut self, slice: &Checked<'_>) -> StateResult<bool> {
+    pub fn write(&mut self, slice: &Checked<'_>, tx: u64) -> StateResult<bool> {
         let first_new_id = self.state.next_term_id;
         let next_id = &mut self.state.next_term_id;
-        let ids = dictionary::intern(self.store, next_id, slice.fingerprints(), slice.spellings())?;
-        let asserts = known_triples(slice.asserts, &ids);
-        if !self.sweep(slice, &asserts)? {
+        let Interned { ids, revealed } =
+            dictionary::intern(self.store, next_id, slice.fingerprints(), slice.spellings())?;
+        self.index_revealed(&revealed)?;
+        let retracts = sorted(known(slice.retracts, &ids).collect());
+        let counted = self.count(slice, &ids, &retracts)?;
+        let asserts =
+            sorted(known(slice.asserts, &ids).chain(counted.iter().map(|one| one.0)).collect());
+        if !self.sweep(slice, &asserts, tx)? {
             return Ok(false);
         }
 
-        let mut present = Vec::new();
+        let mut retired = Vec::new();
         let mut probe = Probe::new(self.store, Index::Spo.current());
-        for triple in known_triples(slice.retracts, &ids) {
+        for &triple in &sorted([retracts, self.replaced(&asserts, first_new_id)?].concat()) {
             if asserts.binary_search(&triple).is_err() {
-                present
-                    .extend(probe.find(triple.into_array())?.map(|pair| (triple, pair.value[1])));
+                retired.extend(probe.current(triple)?.map(|version| version.closed(tx)));
             }
         }
-        self.retract(&present)?;
+        self.retire(&retired)?;
 
-        let mut absent = Vec::with_capacity(asserts.len());
+        let mut added = Vec::with_capacity(asserts.len());
         let mut probe = Probe::new(self.store, Index::Spo.current());
         for triple in asserts {
-            let key = triple.into_array();
-            if key.iter().any(|&id| id >= first_new_id) || probe.find(key)?.is_none() {
-                absent.push(triple);
+            let has_new_term = triple.into_array().iter().any(|&id| id >= first_new_id);
+            if has_new_term || probe.current(triple)?.is_none() {
+                added.push(Version::new(triple, tx));
             }
         }
-        self.assert(&absent)?;
-        self.spend(slice.asserts.len() + slice.retracts.len());
+        self.insert(&added)?;
+        self.weigh_keys(&added)?;
+        let sighted = slice.asserts.iter().filter_map(|&[subject, predicate, object]| {
+            Some((ids[predicate as usize]?, slice.fingerprint(subject), slice.fingerprint(object)))
+        });
+        let counted =
+            counted.iter().map(|&(triple, subject, object)| (triple.predicate, subject, object));
+        statistics::observe(self.store, sighted.chain(counted))?;
+        self.spend(slice.asserts.len() + slice.retracts.len() + slice.increments.len());
+
+        self.absorb(&slice.absorbs, tx)?;
+        self.write_pairs(&slice.raw, tx)?;
         Ok(true)
     }
 
-    fn spend(&mut self, triples: usize) {
-        *self.budget = self.budget.saturating_sub(triples as u64);
+    /// Indexes the triples whose object was a bare CID, now that their kinds can read it.
+    fn index_revealed(&mut self, literals: &[TermId]) -> StateResult<()> {
+        let (trees, book) = (self.store.snapshot(), self.book);
+        for &object in literals.iter().filter(|_| book.registry.iter().next().is_some()) {
+            let selection = Pattern::new(None, None, Some(object)).into();
+            let index = |versions: Vec<_>| self.index_kinds(Operation::Assert, &versions);
+            for_each_step(&trees, book, &selection, false, |_| true, index)?;
+        }
+        Ok(())
     }
 
-    /// Retracts what the slice's patterns match, except `spared`, and says whether it is done.
-    fn sweep(&mut self, slice: &Checked<'_>, spared: &[Triple<TermId>]) -> StateResult<bool> {
-        let progress = self.state.sweep.take().unwrap_or_default();
-        let mut after = position(&progress.after)?;
-        for (pattern, index) in slice.sweeps.iter().zip(0..).skip(progress.index as usize) {
-            let after = after.take();
-            let Some(pattern) = dictionary::resolve(self.store, *pattern)? else { continue };
-            let span = Span::new(pattern, after);
-            let mut versions = span.versions(self.store, false);
-            let step = versions.by_ref().take((*self.budget).max(1) as usize);
-            let step = step.collect::<Result<Vec<_>, _>>()?;
-            let unfinished = versions.next().is_some();
+    /// Turns each increment into the assert of its counter's new value.
+    fn count(
+        &mut self,
+        slice: &Checked<'_>,
+        ids: &[Option<TermId>],
+        retracts: &[Triple<TermId>],
+    ) -> StateResult<Vec<Sighting>> {
+        if slice.increments.is_empty() {
+            return Ok(Vec::new());
+        }
+        let sweeps = slice.sweeps.iter().map(|sweep| dictionary::resolve(self.store, *sweep));
+        let sweeps: Vec<_> = sweeps.filter_map(Result::transpose).collect::<Result<_, _>>()?;
+        let is_kept = |triple: &Triple<TermId>| {
+            retracts.binary_search(triple).is_err()
+                && !sweeps.iter().any(|sweep| sweep.matches(triple))
+        };
+        let sum = |increment: &Increment| -> StateResult<([TermId; 2], Term)> {
+            let unfit = || StateError::Inconsistent("an increment is not of a counter".into());
+            let id = |index: u32| ids[index as usize].ok_or_else(unfit);
+            let [subject, predicate] = [id(increment.subject)?, id(increment.predicate)?];
+            let old =
+                self.store.get(Index::Spo.current(), [subject, predicate]).next().transpose()?;
+            let old =
+                old.map(|[object, _]| Triple::new(subject, predicate, object)).filter(is_kept);
+            let old = old.map(|triple| dictionary::term(self.store, triple.object)).transpose()?;
+            let delta = i128::from(increment.delta_high) << 64 | i128::from(increment.delta_low);
+            let kind = &self.book.predicate(predicate).ok_or_else(unfit)?.active.kind;
+            Ok((
+                [subject, predicate],
+                kind.increment(old.as_ref().map(Term::as_ref), delta).ok_or_else(unfit)?,
+            ))
+        };
+        let sums = slice.increments.iter().map(sum).collect::<StateResult<Vec<_>>>()?;
+        let terms: Vec<_> = sums.iter().map(|(_, term)| term.as_ref()).collect();
+        let objects = dictionary::intern_terms(
+            self.store,
+            &mut self.state.next_term_id,
+            self.book.seat.key,
+            &terms,
+        )?;
+        let sightings = sums.iter().zip(objects).zip(slice.increments).map(
+            |((([s, p], _), (o, object)), increment)| {
+                (Triple::new(*s, *p, o), slice.fingerprint(increment.subject), object)
+            },
+        );
+        Ok(sightings.collect())
+    }
 
-            let matches =
-                step.iter().map(|version| (span.index.triple(version.key), version.asserted));
-            let doomed = matches.filter(|(triple, _)| spared.binary_search(triple).is_err());
-            self.retract(&doomed.collect::<Vec<_>>())?;
-            self.spend(step.len());
-            if let Some(last) = step.last().filter(|_| unfinished) {
-                self.state.sweep = Some(SweepProgress { index, after: last.key.into() });
+    /// The present values that these asserts replace.
+    fn replaced(
+        &self,
+        asserts: &[Triple<TermId>],
+        first_new_id: TermId,
+    ) -> StateResult<Vec<Triple<TermId>>> {
+        let replacing =
+            asserts.iter().filter(|t| t.subject < first_new_id && self.book.replaces(t.predicate));
+        let keys: Vec<_> = replacing.map(|triple| [triple.subject, triple.predicate]).collect();
+        let values = self.store.first_values(Index::Spo.current(), &keys)?;
+        Ok(keys
+            .iter()
+            .zip(values)
+            .filter_map(|(&[s, p], value)| Some(Triple::new(s, p, value?[0])))
+            .collect())
+    }
+
+    /// Retracts what the slice's patterns and keys match, except what it adds, and says if it is done.
+    fn sweep(
+        &mut self,
+        slice: &Checked<'_>,
+        spared: &[Triple<TermId>],
+        tx: u64,
+    ) -> StateResult<bool> {
+        let SweepProgress { index: first, mut after } = self.state.sweep.take().unwrap_or_default();
+        for index in first as usize..slice.sweeps.len() + slice.raw.sweeps.len() {
+            after = match index.checked_sub(slice.sweeps.len()) {
+                None => self.sweep_triples(slice.sweeps[index], &after, spared, tx)?,
+                Some(key) => self.sweep_key(slice, key, &after, tx)?,
+            };
+            if !after.is_empty() {
+                self.state.sweep = Some(SweepProgress { index: index as u32, after });
                 return Ok(false);
             }
         }
         Ok(true)
     }
 
-    /// Adds triples that are absent.
-    fn assert(&mut self, triples: &[Triple<TermId>]) -> StateResult<()> {
-        if triples.is_empty() {
-            return Ok(());
-        }
-        for index in Index::ALL {
-            let entries = triples.iter().map(|&triple| entry(index.key(triple), self.tx));
-            self.store.apply_exact(index.current(), Vec::new(), entries.collect())?;
-        }
-        self.log(Operation::Assert, triples.iter().copied())
-    }
-
-    /// Moves present triples, each with the transaction that asserted it, into history.
-    fn retract(&mut self, triples: &[(Triple<TermId>, u64)]) -> StateResult<()> {
-        if triples.is_empty() {
-            return Ok(());
-        }
-        for index in Index::ALL {
-            let (current, history) = (triples.iter())
-                .map(|&(triple, asserted)| {
-                    let [a, b, c] = index.key(triple);
-                    (Pair::new([a, b], [c, asserted]), Pair::new([a, b], [c, asserted, self.tx]))
-                })
-                .unzip();
-            self.store.apply_exact(index.current(), current, Vec::new())?;
-            self.store.apply_exact(index.history(), Vec::new(), history)?;
-        }
-        self.state.last_retraction = self.tx;
-        self.log(Operation::Retract, triples.iter().map(|(triple, _)| *triple))
-    }
-
-    fn log(
+    fn sweep_triples(
         &mut self,
-        operation: Operation,
-        triples: impl Iterator<Item = Triple<TermId>>,
-    ) -> StateResult<()> {
-        self.state.last_change = self.tx;
-        let stamp = stamp(TxId(self.tx), operation);
-        let entries = triples.map(|t| Pair::new([stamp, t.subject], [t.predicate, t.object]));
-        Ok(self.store.apply_exact(LOG, Vec::new(), entries.collect())?)
+        pattern: Pattern<Fingerprint>,
+        after: &[u64],
+        spared: &[Triple<TermId>],
+        tx: u64,
+    ) -> StateResult<Vec<u64>> {
+        let Some(pattern) = dictionary::resolve(self.store, pattern)? else {
+            return Ok(Vec::new());
+        };
+        let plan = Plan::resumed(self.store, self.book, pattern.into(), position(after)?)?;
+        let mut walk =
+            plan.walk(false, self.allowance(), |v| spared.binary_search(&v.item).is_err())?;
+        let next = plan.next(&walk);
+        retain_own(self.book.owner(), self.store, &mut walk.versions, |version| version.item)?;
+        self.retire(&walk.versions.iter().map(|version| version.closed(tx)).collect::<Vec<_>>())?;
+        self.spend(walk.seen);
+        Ok(next.map(Vec::from).unwrap_or_default())
+    }
+
+    fn sweep_key(
+        &mut self,
+        slice: &Checked<'_>,
+        key: usize,
+        after: &[u64],
+        tx: u64,
+    ) -> StateResult<Vec<u64>> {
+        let owner = self.book.owner();
+        let doomed = |version: &PairVersion| {
+            slice.raw.inserts.binary_search(&version.item).is_err()
+                && owner.is_none_or(|owner| owner.owns_pair(&version.item))
+        };
+        let range = PairRange::of_key(slice.raw.sweeps[key]);
+        let walk = range.walk(
+            self.store,
+            pairs::from_position(after)?,
+            false,
+            self.allowance(),
+            doomed,
+        )?;
+        self.retire_pairs(
+            &walk.versions.iter().map(|version| version.closed(tx)).collect::<Vec<_>>(),
+        )?;
+        self.spend(walk.seen);
+        Ok(walk.stopped_at.as_ref().map(pairs::to_position).unwrap_or_default())
+    }
+
+    /// Retracts the triples that their kinds find too old at this commit time, and says if it is done.
+    pub fn expire(&mut self, micros: u64, tx: u64) -> StateResult<bool> {
+        for (predicate, range) in expired(self.book, micros) {
+            let entries = self.store.range(ENTRIES, range).take(self.allowance());
+            let entries = entries.collect::<Result<Vec<_>, _>>()?;
+            let version = |&[subject, object, asserted]: &[u64; 3]| {
+                Version::new(Triple::new(subject, predicate, object), asserted).closed(tx)
+            };
+            let unfinished = entries.len() == self.allowance();
+            self.retire(&sorted(entries.iter().map(|entry| version(&entry.value)).collect()))?;
+            self.spend(entries.len());
+            if unfinished {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 }
 
-/// The rows whose terms all have ids, sorted and each once.
-fn known_triples(rows: &[[u32; 3]], ids: &[Option<TermId>]) -> Vec<Triple<TermId>> {
+type EntryRange = std::ops::RangeInclusive<tercet_btree::Pair<4, 3>>;
+
+/// Each predicate with a retention, and the index entries that are too old at this time.
+///
+/// Nothing expires while data is moving: the shard may not own it, or may be fenced.
+pub(super) fn expired(book: &super::rulebook::Rulebook, micros: u64) -> Vec<(TermId, EntryRange)> {
+    let predicates = book.predicates().into_iter().filter(|_| book.shift.is_none());
+    let ranges = predicates.filter_map(|(id, one)| {
+        let keys = one.active.kind.expired(micros.try_into().unwrap_or(i64::MAX))?;
+        Some((id, stored_range(one.active.index, &Entry::with_keys(keys))))
+    });
+    ranges.collect()
+}
+
+/// The rows whose terms all have ids.
+fn known(rows: &[[u32; 3]], ids: &[Option<TermId>]) -> impl Iterator<Item = Triple<TermId>> {
     let id = |index: u32| ids[index as usize];
-    let known = |&[s, p, o]: &[u32; 3]| Some(Triple::new(id(s)?, id(p)?, id(o)?));
-    let mut triples = Vec::with_capacity(rows.len());
-    triples.extend(rows.iter().filter_map(known));
-    triples.sort_unstable();
-    triples.dedup();
-    triples
+    rows.iter().filter_map(move |&[s, p, o]| Some(Triple::new(id(s)?, id(p)?, id(o)?)))
+}
+
+fn sorted<T: Ord>(mut items: Vec<T>) -> Vec<T> {
+    items.sort_unstable();
+    items.dedup();
+    items
 }

@@ -1,0 +1,116 @@
+//! Shards against a plain model, with no Raft, clock or socket.
+
+mod model;
+mod reads;
+mod rig;
+
+use tercet_model::{Pattern, Term};
+use tercet_proto::internal::shard_command::Command;
+use tercet_proto::internal::{Advance, Edition, Registration, Slice, Stage, Vantage};
+use tercet_proto::v1::{Definition, IndexProfile};
+
+use self::rig::{Rig, Transaction};
+use super::dictionary;
+use super::staged::Checked;
+use super::view::Search;
+use crate::machine::StateMachine;
+
+fn one_shard() -> Rig {
+    Rig::new(1, IndexProfile::Full)
+}
+
+fn objects(rig: &mut Rig) -> Vec<String> {
+    let triples = rig.read(&Pattern::ANY, None, rig.at(rig.latest())).unwrap();
+    triples.iter().map(|triple| triple.object.to_string()).collect()
+}
+
+fn bare(text: &str) -> Term {
+    text.parse::<Term>().unwrap().cid().into()
+}
+
+#[test]
+fn a_bare_cid_gains_its_text_and_keeps_it() {
+    let (mut rig, bare) = (one_shard(), bare("bob"));
+    rig.commit(&Transaction::asserting(&[["a", "knows", bare.as_str()]]));
+    assert_eq!(objects(&mut rig), [bare.as_str()]);
+    rig.commit(&Transaction::asserting(&[["a", "knows", "bob"]]));
+    rig.commit(&Transaction::asserting(&[["b", "knows", bare.as_str()]]));
+    assert_eq!(objects(&mut rig), ["bob", "bob"]);
+}
+
+#[test]
+fn a_bare_cid_that_turns_out_to_be_a_number_joins_the_index() {
+    let mut rig = one_shard();
+    let active = Some(Edition {
+        definition: Some(Definition { kind: "single".into(), ..Default::default() }),
+        index: 1,
+    });
+    rig.revise(|rules| {
+        rules.registrations.push(Registration { predicate: "age".into(), active, pending: None })
+    });
+    rig.commit(&Transaction::asserting(&[["a", "age", bare("5").as_str()]]));
+    assert_eq!(rig.ranged(1, false, rig.at(2)).unwrap(), []);
+    rig.commit(&Transaction::asserting(&[["b", "likes", "5"]]));
+    assert_eq!(rig.ranged(1, false, rig.at(3)).unwrap(), [("a".parse().unwrap(), Term::from(5))]);
+}
+
+#[test]
+fn long_terms_shorten_a_page_and_lose_nothing() {
+    let long = ["x", "y", "z"].map(|letter| letter.repeat(dictionary::PAGE_TEXT_BYTES + 1));
+    let mut rig = one_shard();
+    rig.commit(&Transaction::asserting(&long.each_ref().map(|object| ["a", "p", object])));
+    let (contents, search) = (
+        rig.members[0].shard.view().latest,
+        Search { pattern: Pattern::ANY, predicates: None, after: None },
+    );
+    let reading = contents.at(&Vantage { as_of: 1, ..Default::default() }).unwrap();
+    assert_eq!(reading.read(&search, Some(10)).unwrap().count, 1);
+    assert!(objects(&mut rig) == long);
+    assert_eq!(rig.changes(&Pattern::ANY, 1, rig.at(1)).unwrap().len(), 3);
+}
+
+#[test]
+fn an_abandoned_slice_is_dropped_only_once_it_cannot_be_committed() {
+    let mut rig = one_shard();
+    let stage = |rig: &mut Rig| {
+        let slices = vec![Transaction::asserting(&[["a", "p", "b"]]).slice(1, 100, 0)];
+        rig.apply(0, Command::Stage(Stage { slices, abandoned: Vec::new() }));
+    };
+    let held = |rig: &mut Rig| rig.members[0].shard.view().first_expiry.is_some();
+    stage(&mut rig);
+    rig.reopen(0);
+    for (after, clock, left) in [(0, 100, true), (5, 101, true), (0, 101, false)] {
+        rig.apply(
+            0,
+            Command::Advance(Advance {
+                after,
+                through: after,
+                clock,
+                budget: 9,
+                ..Default::default()
+            }),
+        );
+        assert_eq!(held(&mut rig), left);
+    }
+    stage(&mut rig);
+    rig.revise(|rules| rules.spread_threshold += 1);
+    rig.settle();
+    assert!(!held(&mut rig));
+    assert_eq!(dictionary::len(rig.members[0].shard.store()), 0);
+}
+
+#[test]
+fn a_slice_that_could_not_be_applied_is_refused_beforehand() {
+    let sound = Transaction::asserting(&[["é", "p", "b"]]).slice(1, 0, 0);
+    assert!(Checked::new(&sound).is_ok());
+    for unsound in [
+        Slice { lengths: vec![1, 2, 1], ..sound.clone() },
+        Slice { lengths: vec![2, 2, 0], ..sound.clone() },
+        Slice { asserts: vec![0, 1], ..sound.clone() },
+        Slice { retracts: vec![0, 1, 3], ..sound.clone() },
+        Slice { fingerprints: vec![0; 32].into(), ..sound.clone() },
+        Slice { text: vec![0xFF; 4].into(), ..sound.clone() },
+    ] {
+        assert!(Checked::new(&unsound).is_err(), "{unsound:?}");
+    }
+}
