@@ -29,8 +29,21 @@ pub fn is_terminal() -> bool {
 pub fn print(text: &str) -> Result<()> {
     // N-Triples and JSON leave the C1 controls bare, and both read this escape as the same text.
     let text = if is_terminal() { escape_controls(text) } else { text.into() };
+    write(text.as_bytes())
+}
+
+/// Writes bytes to standard output as they are, or as a line of text on a terminal.
+pub fn print_bytes(bytes: &[u8]) -> Result<()> {
+    if is_terminal() {
+        print(&format!("{}\n", String::from_utf8_lossy(bytes)))
+    } else {
+        write(bytes)
+    }
+}
+
+fn write(bytes: &[u8]) -> Result<()> {
     let mut stdout = io::stdout().lock();
-    match stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush()) {
+    match stdout.write_all(bytes).and_then(|()| stdout.flush()) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Err(ClosedPipe.into()),
         result => result.context("cannot write to standard output"),
     }

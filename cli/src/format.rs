@@ -1,4 +1,4 @@
-//! Triples and changes as text.
+//! Triples, changes and tables as text.
 //!
 //! A term's canonical spelling has no tab, newline or other ASCII control, so TSV needs no quoting.
 
@@ -6,6 +6,7 @@ use clap::ValueEnum;
 use tercet_client::{Batch, ChangeSet, Operation, TermRef, Triple, TxId};
 
 use crate::console::escape_controls;
+use crate::rows::{close_array, open_object};
 use crate::time::show_time;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -39,7 +40,7 @@ impl TripleFormatter {
                     text.push('\n');
                 }
                 TripleFormat::Json => {
-                    text.push_str(if self.started { ",\n{" } else { "[\n{" });
+                    text.push_str(open_object(self.started));
                     push_json_fields(&mut text, triple);
                     text.push('}');
                 }
@@ -49,13 +50,9 @@ impl TripleFormatter {
         text
     }
 
-    /// What follows a complete answer. Without it, JSON that was cut short does not parse.
+    /// What follows a complete answer.
     pub fn end(self) -> &'static str {
-        match self.format {
-            TripleFormat::Json if self.started => "\n]\n",
-            TripleFormat::Json => "[]\n",
-            TripleFormat::Nt | TripleFormat::Tsv => "",
-        }
+        if self.format == TripleFormat::Json { close_array(self.started) } else { "" }
     }
 }
 
@@ -140,6 +137,21 @@ fn json(text: &str) -> String {
     serde_json::Value::from(text).to_string()
 }
 
+/// Lines up columns for people to read.
+pub fn table<const N: usize>(rows: &[[String; N]]) -> String {
+    let width =
+        |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+    let widths: [usize; N] = std::array::from_fn(width);
+    let line = |row: &[String; N]| {
+        let padded = row
+            .iter()
+            .zip(widths)
+            .map(|(cell, width)| format!("{cell}{}", " ".repeat(width + 2 - cell.chars().count())));
+        padded.collect::<String>().trim_end().to_owned() + "\n"
+    };
+    rows.iter().map(line).collect()
+}
+
 #[cfg(test)]
 mod tests {
     use serde_json::{Value, json};
@@ -208,5 +220,11 @@ mod tests {
             "subject": "al ice", "predicate": "<a:p>", "object": OBJECT,
         });
         assert_eq!(last.unwrap(), expected);
+    }
+
+    #[test]
+    fn columns_line_up() {
+        let rows = [["A", "BB", "C"], ["aaa", "", "ccc"]].map(|row| row.map(String::from));
+        assert_eq!(table(&rows), "A    BB  C\naaa      ccc\n");
     }
 }

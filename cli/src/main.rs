@@ -3,17 +3,25 @@
 //! Data goes to standard output and messages to standard error, and any failure exits non-zero.
 //!
 //! - `server` wires nodes and routers to sockets and signals, and runs a local cluster.
-//! - `write`, `load`, `read`, `changes`, `retention` and `status` are the client commands. They
-//!   share the flags in `options` and the times in `time`.
-//! - `format` turns results into text, and `console` prints it.
+//! - `write`, `load`, `read`, `changes`, `search` and `kv` are the client commands for data, and
+//!   `predicate`, `retention`, `reshape` and `status` those for operators. They share the flags in
+//!   `options`, the times in `time` and the files in `input`.
+//! - `format` and `rows` turn results into text, `console` prints it, and `meter` shows progress.
 
 mod changes;
 mod console;
 mod format;
+mod input;
+mod kv;
 mod load;
+mod meter;
 mod options;
+mod predicate;
 mod read;
+mod reshape;
 mod retention;
+mod rows;
+mod search;
 mod server;
 mod signals;
 mod status;
@@ -24,6 +32,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{Parser, Subcommand};
+use tercet_client::Client;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -42,8 +51,19 @@ struct Cli {
 enum Command {
     #[command(flatten)]
     Server(server::Command),
+    /// Run a cluster on this machine, or change the shape of any
+    #[command(subcommand)]
+    Cluster(ClusterCommand),
     #[command(flatten)]
     Client(Box<ClientCommand>),
+}
+
+#[derive(Subcommand)]
+enum ClusterCommand {
+    /// Run a router and nodes as child processes, in the foreground
+    Up(server::Up),
+    #[command(flatten)]
+    Reshape(reshape::Command),
 }
 
 #[derive(Subcommand)]
@@ -66,6 +86,16 @@ enum ClientCommand {
     Log(changes::Log),
     /// Print changes as they happen
     Watch(changes::Watch),
+    /// Give predicates kinds, and list them
+    #[command(subcommand)]
+    Predicate(predicate::Command),
+    /// Add to a counter, and print its new value
+    Incr(write::Incr),
+    #[command(flatten)]
+    Search(search::Command),
+    /// Write and read raw keys
+    #[command(subcommand, after_help = kv::KEY_HELP)]
+    Kv(kv::Command),
     /// Show or set how much history is kept
     Retention(retention::Retention),
     /// Show the nodes, the shards and the latest transaction
@@ -73,7 +103,7 @@ enum ClientCommand {
 }
 
 impl ClientCommand {
-    async fn run(self, client: &tercet_client::Client) -> Result<()> {
+    async fn run(self, client: &Client) -> Result<()> {
         match self {
             Self::Load(command) => command.run(client).await,
             Self::Add(command) => command.run(client).await,
@@ -84,6 +114,10 @@ impl ClientCommand {
             Self::History(command) => command.run(client).await,
             Self::Log(command) => command.run(client).await,
             Self::Watch(command) => command.run(client).await,
+            Self::Predicate(command) => command.run(client).await,
+            Self::Incr(command) => command.run(client).await,
+            Self::Search(command) => command.run(client).await,
+            Self::Kv(command) => command.run(client).await,
             Self::Retention(command) => command.run(client).await,
             Self::Status(command) => command.run(client).await,
         }
@@ -91,23 +125,30 @@ impl ClientCommand {
 }
 
 fn run(Cli { command, connection }: Cli) -> Result<()> {
-    let mut runtime = tokio::runtime::Builder::new_multi_thread();
-    runtime.enable_all();
     match command {
-        Command::Server(command) => {
-            console::start_logging(command.member());
-            runtime.build()?.block_on(command.run())
+        Command::Server(command) => run_server(command.member(), command.run()),
+        Command::Cluster(ClusterCommand::Up(up)) => run_server(Some("cluster".into()), up.run()),
+        Command::Cluster(ClusterCommand::Reshape(command)) => {
+            run_client(command.run(&connection.client()?))
         }
-        Command::Client(command) => {
-            console::start_logging(None);
-            // The worker answers the router's pings while this thread waits on a full pipe.
-            let runtime = runtime.worker_threads(1).build()?;
-            let result = runtime.block_on(command.run(&connection.client()?));
-            // A watch may have left a write waiting on such a pipe.
-            runtime.shutdown_background();
-            result
-        }
+        Command::Client(command) => run_client(command.run(&connection.client()?)),
     }
+}
+
+fn run_server(member: Option<String>, command: impl Future<Output = Result<()>>) -> Result<()> {
+    console::start_logging(member);
+    tokio::runtime::Runtime::new()?.block_on(command)
+}
+
+fn run_client(command: impl Future<Output = Result<()>>) -> Result<()> {
+    console::start_logging(None);
+    // The worker answers the router's pings while this thread waits on a full pipe.
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().enable_all().worker_threads(1).build()?;
+    let result = runtime.block_on(command);
+    // A watch may have left a write waiting on such a pipe.
+    runtime.shutdown_background();
+    result
 }
 
 fn main() -> ExitCode {
@@ -146,6 +187,15 @@ mod tests {
             "add s p o --if-unchanged-since 3 --guard s ? ?",
             "query -o -5 --as-of 2026-01-31 --format json",
             "log 7",
+            "node --data d --listen 127.0.0.1:1 --join a:1 --advertise b:2",
+            "cluster up --data d --index-profile minimal --spread-threshold 9",
+            "cluster remove-node 2 --no-wait",
+            "incr s p -5",
+            "range p --min -1e-3 --below 0",
+            "top p --limit 3",
+            "series seen p --above -1 --from 2026-01-31",
+            "geo box p -10 -0.5 -1 5 --count",
+            "bitmap any p -1 red --count",
             "retention keep 30d",
         ] {
             assert!(accepts(line), "{line}");
@@ -166,6 +216,15 @@ mod tests {
             "transact --assert s p --note x",
             "add s p o --guard s ? ?",
             "log 7 --from 2",
+            "node --data d --listen 127.0.0.1:1 --peers 1=a:1",
+            "serve --data d --advertise a:1",
+            "top p 3 --limit 4",
+            "range p --min 1 --above 1",
+            "series seen p --value 1 --max 2",
+            "series append s p 1 --time 7",
+            "bitmap any p red --cont",
+            "kv delete 00000000000000000000000000000001",
+            "kv metadata 00000000000000000000000000000001 --delete --as-of 1",
             "retention keep 30",
             "serve --data d --cache-mb nan",
         ] {

@@ -6,6 +6,7 @@ use anyhow::{Result, ensure};
 use clap::Args;
 use tercet_client::{Client, DEFAULT_ENDPOINT, Pattern, Snapshot, Term, TermKind, TxId};
 
+use crate::console::say;
 use crate::time::{Moment, parse_timeout, parse_tx};
 
 pub const TERM_HELP: &str = "\
@@ -81,6 +82,28 @@ impl SnapshotFlags {
             Self { at_least: Some(tx), .. } => Snapshot::AtLeast(tx),
             Self { stale: true, .. } => Snapshot::Stale,
             _ => Snapshot::Strict,
+        }
+    }
+}
+
+/// The state to read, and whether to name it.
+#[derive(Args)]
+pub struct ReadFlags {
+    #[command(flatten)]
+    state: SnapshotFlags,
+    /// Give the transaction that was read on standard error
+    #[arg(long)]
+    show_tx: bool,
+}
+
+impl ReadFlags {
+    pub fn snapshot(&self) -> Snapshot {
+        self.state.snapshot()
+    }
+
+    pub fn show(&self, tx: TxId) {
+        if self.show_tx {
+            say(&format!("tx {tx}"));
         }
     }
 }

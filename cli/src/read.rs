@@ -1,20 +1,25 @@
 //! `query` and `export`.
 
+use std::time::Duration;
+
 use anyhow::{Result, ensure};
 use clap::Args;
-use tercet_client::{Client, Cursor, ShardId, Triples, TxId};
+use tercet_client::{Client, Cursor, Explanation, ShardId, Term, Triples};
 
 use crate::console::{is_terminal, print, say};
-use crate::format::{TripleFormat, TripleFormatter};
-use crate::options::{PatternFlags, SnapshotFlags, TERM_HELP};
+use crate::format::{TripleFormat, TripleFormatter, table};
+use crate::options::{PatternFlags, ReadFlags, TERM_HELP, parse_term};
 
 #[derive(Args)]
 #[command(after_help = TERM_HELP)]
 pub struct Query {
     #[command(flatten)]
     pattern: PatternFlags,
+    /// Keep only the triples with this predicate. Repeat it for more
+    #[arg(long, value_name = "P", value_parser = parse_term)]
+    keep: Vec<Term>,
     #[command(flatten)]
-    snapshot: SnapshotFlags,
+    read: ReadFlags,
     /// Print only the number of matches
     #[arg(long)]
     count: bool,
@@ -27,9 +32,9 @@ pub struct Query {
     /// Leave out the shards that cannot answer, and name them on standard error
     #[arg(long)]
     allow_partial: bool,
-    /// Give the transaction that was read on standard error
+    /// Give each shard's index, work and time on standard error
     #[arg(long)]
-    show_tx: bool,
+    explain: bool,
     /// [default: nt, or tsv on a terminal]
     #[arg(long)]
     format: Option<TripleFormat>,
@@ -39,10 +44,10 @@ impl Query {
     pub async fn run(self, client: &Client) -> Result<()> {
         let pattern = self.pattern.pattern();
         ensure!(
-            !pattern.is_any(),
-            "a query needs at least one of -s, -p and -o; `tercet export` prints every triple"
+            !pattern.is_any() || !self.keep.is_empty(),
+            "a query needs at least one of -s, -p, -o and --keep; `tercet export` prints every triple"
         );
-        let mut query = client.query(&pattern).at(self.snapshot.snapshot());
+        let mut query = client.query(&pattern).predicates(&self.keep).at(self.read.snapshot());
         if let Some(limit) = self.limit {
             query = query.limit(limit);
         }
@@ -52,18 +57,23 @@ impl Query {
         if self.allow_partial {
             query = query.allow_partial();
         }
+        if self.explain {
+            query = query.explain();
+        }
 
         if self.count {
             let answer = query.count().await?;
-            show_tx(self.show_tx, answer.tx);
+            self.read.show(answer.tx);
             warn_of_missing(&answer.missing_shards);
+            explain(answer.explanation.as_ref());
             return print(&format!("{}\n", answer.count));
         }
         let mut triples = query.stream().await?;
-        show_tx(self.show_tx, triples.tx());
+        self.read.show(triples.tx());
         let default = if is_terminal() { TripleFormat::Tsv } else { TripleFormat::Nt };
         print_triples(&mut triples, self.format.unwrap_or(default)).await?;
         warn_of_missing(triples.missing_shards());
+        explain(triples.explanation());
         if let Some(cursor) = triples.cursor() {
             say(&format!("for the next page, add --cursor {cursor}"));
         }
@@ -74,16 +84,13 @@ impl Query {
 #[derive(Args)]
 pub struct Export {
     #[command(flatten)]
-    snapshot: SnapshotFlags,
-    /// Give the transaction that was read on standard error
-    #[arg(long)]
-    show_tx: bool,
+    read: ReadFlags,
 }
 
 impl Export {
     pub async fn run(self, client: &Client) -> Result<()> {
-        let mut triples = client.export().at(self.snapshot.snapshot()).stream().await?;
-        show_tx(self.show_tx, triples.tx());
+        let mut triples = client.export().at(self.read.snapshot()).stream().await?;
+        self.read.show(triples.tx());
         print_triples(&mut triples, TripleFormat::Nt).await
     }
 }
@@ -96,10 +103,21 @@ async fn print_triples(triples: &mut Triples, format: TripleFormat) -> Result<()
     print(formatter.end())
 }
 
-fn show_tx(wanted: bool, tx: TxId) {
-    if wanted {
-        say(&format!("tx {tx}"));
+fn explain(explanation: Option<&Explanation>) {
+    let Some(Explanation { shards, elapsed, .. }) = explanation else { return };
+    let milliseconds = |time: &Duration| format!("{:.3} ms", time.as_secs_f64() * 1e3);
+    let mut rows = vec![["SHARD", "NODE", "INDEX", "ENTRIES", "MATCHES", "TIME"].map(String::from)];
+    for work in shards {
+        let index = match &work.index {
+            Some(index) if work.scan => format!("{index} (scan)"),
+            Some(index) => index.clone(),
+            None => "skipped".into(),
+        };
+        let [shard, node, entries, matches] =
+            [work.shard.into(), work.node, work.entries, work.matches].map(|n| n.to_string());
+        rows.push([shard, node, index, entries, matches, milliseconds(&work.elapsed)]);
     }
+    say(&format!("{}{} in all", table(&rows), milliseconds(elapsed)));
 }
 
 fn warn_of_missing(shards: &[ShardId]) {

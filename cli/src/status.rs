@@ -4,10 +4,13 @@ use anyhow::Result;
 use clap::Args;
 use indicatif::HumanCount;
 use serde_json::{Value, json};
-use tercet_client::{Client, NodeId, ReplicaState, ReplicaStatus, Status as Cluster};
+use tercet_client::{
+    Client, NodeId, ReplicaState, ReplicaStatus, Settings, SpreadKey, Status as Cluster,
+};
 
 use crate::console::{escape_controls, print};
-use crate::retention;
+use crate::format::table;
+use crate::{meter, retention};
 
 #[derive(Args)]
 pub struct Status {
@@ -25,11 +28,16 @@ impl Status {
 
 fn to_json(cluster: &Cluster) -> Value {
     let nodes = (cluster.nodes.iter())
-        .map(|node| json!({"id": node.id, "up": node.up, "address": node.address}));
+        .map(|node| json!({"id": node.id, "up": node.up, "address": node.address, "leaving": node.leaving}));
+    let activities = (cluster.activities.iter())
+        .map(|one| json!({"description": one.description, "done": one.done, "total": one.total}));
+    let Settings { replicas, promotion_threshold, spread_threshold, profile, .. } =
+        cluster.settings;
     let shards = cluster.shards.iter().map(|shard| {
         let mut group = group_json(shard.leader, &shard.replicas);
         group["id"] = shard.id.into();
         group["triples"] = shard.triples.into();
+        group["key_values"] = shard.key_values.into();
         group
     });
     json!({
@@ -39,7 +47,25 @@ fn to_json(cluster: &Cluster) -> Value {
         "shards": shards.collect::<Value>(),
         "catalog": group_json(cluster.catalog.leader, &cluster.catalog.replicas),
         "retention": retention::to_json(cluster.retention),
+        "activities": activities.collect::<Value>(),
+        "spread_keys": cluster.spread_keys.iter().map(spread_key_json).collect::<Value>(),
+        "settings": {
+            "replicas": replicas,
+            "index_profile": profile.as_str(),
+            "promotion_threshold": promotion_threshold,
+            "spread_threshold": spread_threshold,
+        },
     })
+}
+
+fn spread_key_json(key: &SpreadKey) -> Value {
+    match key {
+        SpreadKey::Triples { subject, predicate, .. } => {
+            json!({"subject": subject.as_str(), "predicate": predicate.as_str()})
+        }
+        SpreadKey::Raw(key) => json!({"key": key.to_string()}),
+        _ => json!({}),
+    }
 }
 
 fn group_json(leader: Option<NodeId>, replicas: &[ReplicaStatus]) -> Value {
@@ -64,7 +90,8 @@ fn to_text(cluster: &Cluster) -> String {
     let mut nodes = vec![["NODE", "STATE", "ADDRESS"].map(String::from)];
     for node in &cluster.nodes {
         let state = if node.up { "up" } else { "down" };
-        nodes.push([node.id.to_string(), state.into(), node.address.clone()]);
+        let state = if node.leaving { format!("{state}, leaving") } else { state.into() };
+        nodes.push([node.id.to_string(), state, node.address.clone()]);
     }
 
     let mut groups = vec![["SHARD", "LEADER", "TRIPLES", "REPLICAS"].map(String::from)];
@@ -81,7 +108,41 @@ fn to_text(cluster: &Cluster) -> String {
 
     let (tx, retention) = (cluster.tx, retention::describe(cluster.retention));
     let (nodes, groups) = (table(&nodes), table(&groups));
-    format!("transaction {tx}, {triples} triples\n{retention}\n\n{nodes}\n{groups}")
+    let raw = match cluster.shards.iter().map(|shard| shard.key_values).sum() {
+        0 => String::new(),
+        entries => format!(", {} entries of raw keys", HumanCount(entries)),
+    };
+    let settings = settings_text(cluster.settings);
+    let activities = cluster.activities.iter();
+    let activities = activities.map(|one| meter::describe(&one.description, one.done, one.total));
+    format!(
+        "transaction {tx}, {triples} triples{raw}\n{retention}\n{settings}\n\n{nodes}\n{groups}"
+    ) + &section("SPREAD KEYS", cluster.spread_keys.iter().map(spread_key_text))
+        + &section("UNDER WAY", activities)
+}
+
+fn settings_text(settings: Settings) -> String {
+    format!(
+        "replicas {}, index profile {}, promotion threshold {}, spread threshold {}",
+        settings.replicas,
+        settings.profile.as_str(),
+        settings.promotion_threshold,
+        settings.spread_threshold
+    )
+}
+
+fn spread_key_text(key: &SpreadKey) -> String {
+    match key {
+        SpreadKey::Triples { subject, predicate, .. } => format!("{subject} {predicate}"),
+        SpreadKey::Raw(key) => key.to_string(),
+        other => format!("{other:?}"),
+    }
+}
+
+/// Lines under a heading, or nothing if there are none.
+fn section(heading: &str, lines: impl Iterator<Item = String>) -> String {
+    let body: String = lines.map(|line| line + "\n").collect();
+    if body.is_empty() { body } else { format!("\n{heading}\n{}", escape_controls(&body)) }
 }
 
 fn replica_text(replica: &ReplicaStatus) -> String {
@@ -91,29 +152,5 @@ fn replica_text(replica: &ReplicaStatus) -> String {
         (None, ReplicaState::Current) => node.to_string(),
         (None, ReplicaState::Behind) => format!("{node} ({state}, at {})", replica.tx),
         (None, _) => format!("{node} ({state})"),
-    }
-}
-
-fn table<const N: usize>(rows: &[[String; N]]) -> String {
-    let width = |column: usize| rows.iter().map(|row| row[column].len()).max().unwrap_or(0);
-    let widths: [usize; N] = std::array::from_fn(width);
-    let line = |row: &[String; N]| {
-        let padded = row
-            .iter()
-            .zip(widths)
-            .map(|(cell, width)| format!("{cell}{}", " ".repeat(width + 2 - cell.len())));
-        padded.collect::<String>().trim_end().to_owned() + "\n"
-    };
-    rows.iter().map(line).collect()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn columns_line_up() {
-        let rows = [["A", "BB", "C"], ["aaa", "", "ccc"]].map(|row| row.map(String::from));
-        assert_eq!(table(&rows), "A    BB  C\naaa      ccc\n");
     }
 }

@@ -20,30 +20,38 @@ pub enum Moment {
 impl Moment {
     fn parse(text: &str, now: Timestamp) -> Result<Self, String> {
         let text = text.trim();
-        let lower = text.to_ascii_lowercase();
-        if lower == "now" {
+        if text.eq_ignore_ascii_case("now") {
             return Ok(Self::Now);
         }
         // Before dates, because ISO 8601 would read 20260131 as one.
         if text.bytes().all(|byte| byte.is_ascii_digit()) {
             return parse_tx(text).map(Self::Tx);
         }
-        let time = if let Some(span) = text.strip_suffix(" ago") {
-            ago(span.trim(), now).ok_or("write it like `10m ago` or `2 days ago`")?
-        } else if let Ok(time) = text.parse::<Timestamp>() {
-            time
-        } else if let Some(date) = text.parse::<Date>().ok().filter(|d| d.to_string() == text) {
-            date.to_zoned(TimeZone::UTC).map_err(|error| error.to_string())?.timestamp()
-        } else if text.contains(':') && text.parse::<DateTime>().is_ok() {
-            return Err(
-                "a time of day needs its zone: end it with Z or an offset like +02:00".into()
-            );
-        } else {
-            let forms = "2026-01-31T09:30:00Z, 2026-01-31, `10m ago` or `now`";
-            return Err(format!("expected a transaction number, or a time like {forms}"));
-        };
-        Ok(Self::Time(time.into()))
+        instant(text, now, "a transaction number, or a time").map(Self::Time)
     }
+}
+
+/// Reads a time where a transaction would make no sense.
+pub fn parse_time(text: &str) -> Result<SystemTime, String> {
+    instant(text.trim(), Timestamp::now(), "a time")
+}
+
+fn instant(text: &str, now: Timestamp, expected: &str) -> Result<SystemTime, String> {
+    let time = if text.eq_ignore_ascii_case("now") {
+        now
+    } else if let Some(span) = text.strip_suffix(" ago") {
+        ago(span.trim(), now).ok_or("write it like `10m ago` or `2 days ago`")?
+    } else if let Ok(time) = text.parse::<Timestamp>() {
+        time
+    } else if let Some(date) = text.parse::<Date>().ok().filter(|d| d.to_string() == text) {
+        date.to_zoned(TimeZone::UTC).map_err(|error| error.to_string())?.timestamp()
+    } else if text.contains(':') && text.parse::<DateTime>().is_ok() {
+        return Err("a time of day needs its zone: end it with Z or an offset like +02:00".into());
+    } else {
+        let forms = "2026-01-31T09:30:00Z, 2026-01-31, `10m ago` or `now`";
+        return Err(format!("expected {expected} like {forms}"));
+    };
+    Ok(time.into())
 }
 
 fn ago(span: &str, now: Timestamp) -> Option<Timestamp> {
@@ -100,9 +108,12 @@ pub fn show_duration(duration: Duration) -> String {
     }
 }
 
-/// A commit time in RFC 3339, exact enough to give back to `--as-of`.
+/// A time in RFC 3339, exact enough to give back to `--as-of`.
 pub fn show_time(time: SystemTime) -> String {
-    format!("{:.6}", Timestamp::try_from(time).unwrap_or(Timestamp::MAX))
+    // A `Timestamp` ends a day before the year 9999 does, and a sample may be later.
+    let civil = SignedDuration::system_until(SystemTime::UNIX_EPOCH, time)
+        .and_then(|since| DateTime::constant(1970, 1, 1, 0, 0, 0, 0).checked_add(since));
+    format!("{:.6}Z", civil.unwrap_or(DateTime::MAX))
 }
 
 #[cfg(test)]

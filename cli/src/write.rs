@@ -1,12 +1,14 @@
-//! `add`, `remove` and `transact`.
+//! `add`, `remove`, `transact`, `incr` and `series append`.
 
-use anyhow::{Result, anyhow, ensure};
+use std::time::SystemTime;
+
+use anyhow::{Context, Result, anyhow, ensure};
 use clap::{ArgGroup, Args};
-use tercet_client::{Client, ErrorKind, Outcome, Pattern, Term, Transaction, Triple, TxId};
+use tercet_client::{Client, Commit, ErrorKind, Outcome, Pattern, Term, Transaction, Triple, TxId};
 
 use crate::console::print;
 use crate::options::{PatternFlags, TERM_HELP, parse_term, parse_term_or_any};
-use crate::time::parse_tx;
+use crate::time::{parse_time, parse_tx};
 
 const SPO: [&str; 3] = ["S", "P", "O"];
 
@@ -29,7 +31,7 @@ pub struct Add {
 impl Add {
     pub async fn run(self, client: &Client) -> Result<()> {
         let asserts = vec![Triple::new(self.s, self.p, self.o)];
-        self.flags.commit(client, Edits { asserts, ..Edits::default() }).await
+        Edits { asserts, ..Edits::default() }.commit(client, self.flags).await
     }
 }
 
@@ -60,7 +62,7 @@ impl Remove {
             (Some(s), Some(p), Some(o)) => edits.retracts.push(Triple::new(s, p, o)),
             _ => edits.retract_patterns.push(self.pattern.pattern()),
         }
-        self.flags.commit(client, edits).await
+        edits.commit(client, self.flags).await
     }
 }
 
@@ -90,8 +92,72 @@ impl Transact {
             retracts: in_threes(&self.retract),
             retract_patterns: in_threes(&self.retract_matching),
         };
-        self.flags.commit(client, edits).await
+        edits.commit(client, self.flags).await
     }
+}
+
+#[derive(Args)]
+#[command(after_help = TERM_HELP)]
+pub struct Incr {
+    /// The subject
+    #[arg(value_parser = parse_term)]
+    s: Term,
+    /// A predicate of the kind counter
+    #[arg(value_parser = parse_term)]
+    p: Term,
+    /// What to add. It may be negative
+    #[arg(default_value_t = 1, allow_negative_numbers = true)]
+    delta: i64,
+    #[command(flatten)]
+    flags: WriteFlags,
+}
+
+impl Incr {
+    pub async fn run(self, client: &Client) -> Result<()> {
+        let transaction = Transaction::new().increment(&self.s, &self.p, self.delta);
+        let touched = vec![Pattern::new(Some(self.s), Some(self.p), None)];
+        let Commit { tx, counters, .. } = self.flags.commit(client, transaction, touched).await?;
+        let value = counters.first().with_context(|| {
+            format!(
+                "the increment was committed as transaction {tx}, whose value is no longer kept"
+            )
+        })?;
+        print(&format!("{value}\n"))
+    }
+}
+
+#[derive(Args)]
+#[command(after_help = TERM_HELP)]
+pub struct Append {
+    /// The subject
+    #[arg(value_parser = parse_term)]
+    s: Term,
+    /// A predicate of the kind timeseries
+    #[arg(value_parser = parse_term)]
+    p: Term,
+    /// Any term
+    #[arg(value_parser = parse_term, allow_hyphen_values = true)]
+    value: Term,
+    /// When it was seen: 2026-01-31T09:30:00Z, 2026-01-31 (00:00 UTC) or '10m ago' [default: now]
+    #[arg(long, value_parser = parse_time)]
+    time: Option<SystemTime>,
+    #[command(flatten)]
+    flags: WriteFlags,
+}
+
+impl Append {
+    pub async fn run(self, client: &Client) -> Result<()> {
+        let transaction = match self.time {
+            Some(time) => Transaction::new().append_at(&self.s, &self.p, time, &self.value),
+            None => Transaction::new().append(&self.s, &self.p, &self.value),
+        };
+        let touched = vec![Pattern::new(Some(self.s), Some(self.p), None)];
+        print_tx(&self.flags.commit(client, transaction, touched).await?)
+    }
+}
+
+pub fn print_tx(commit: &Commit) -> Result<()> {
+    print(&format!("{}\n", commit.tx))
 }
 
 fn in_threes<T: Clone>(terms: &[T]) -> Vec<Triple<T>> {
@@ -106,6 +172,14 @@ struct Edits {
 }
 
 impl Edits {
+    async fn commit(self, client: &Client, flags: WriteFlags) -> Result<()> {
+        let transaction = (self.retract_patterns.iter())
+            .fold(Transaction::new(), Transaction::retract_matching)
+            .retract_all(&self.retracts)
+            .assert_all(&self.asserts);
+        print_tx(&flags.commit(client, transaction, self.touched()).await?)
+    }
+
     /// The guard when none is named: every value of each subject and predicate that is written.
     fn touched(&self) -> Vec<Pattern> {
         let key = |triple: &Triple| Pattern { object: None, ..triple.clone().map(Some) };
@@ -114,48 +188,63 @@ impl Edits {
     }
 }
 
+/// The flags of a write to triples.
 #[derive(Args)]
 struct WriteFlags {
-    /// Text to show with the transaction in the history
-    #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
-    note: Option<String>,
-    /// Commit only if nothing guarded has changed since this transaction
-    #[arg(long, value_name = "TX", value_parser = parse_tx)]
-    if_unchanged_since: Option<TxId>,
+    #[command(flatten)]
+    common: CommitFlags,
     /// A pattern to guard, where '?' matches any term [default: each S P ? that is written]
     #[arg(long, value_names = SPO, num_args = 3, allow_hyphen_values = true)]
     #[arg(value_parser = parse_term_or_any, requires = "if_unchanged_since")]
     guard: Vec<Option<Term>>,
+}
+
+impl WriteFlags {
+    async fn commit(
+        self,
+        client: &Client,
+        mut transaction: Transaction,
+        touched: Vec<Pattern>,
+    ) -> Result<Commit> {
+        if let Some(tx) = self.common.if_unchanged_since {
+            let guard = if self.guard.is_empty() { touched } else { in_threes(&self.guard) };
+            transaction = transaction.guard(tx, &guard);
+        }
+        self.common.commit(client, transaction).await
+    }
+}
+
+/// The flags of any write.
+#[derive(Args)]
+pub struct CommitFlags {
+    /// Text to show with the transaction in the history
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
+    note: Option<String>,
+    /// Commit only if what is written, or guarded, has not changed since this transaction
+    #[arg(long, value_name = "TX", value_parser = parse_tx)]
+    pub if_unchanged_since: Option<TxId>,
     /// Name the write, so that repeating it within 15 minutes takes effect once
     #[arg(long, value_name = "ID")]
     request_id: Option<String>,
 }
 
-impl WriteFlags {
-    async fn commit(self, client: &Client, edits: Edits) -> Result<()> {
+impl CommitFlags {
+    pub fn is_empty(&self) -> bool {
+        self.note.is_none() && self.if_unchanged_since.is_none() && self.request_id.is_none()
+    }
+
+    /// Commits a transaction that has its guard already.
+    pub async fn commit(self, client: &Client, transaction: Transaction) -> Result<Commit> {
         let id = self.request_id.unwrap_or_else(|| format!("{:032x}", rand::random::<u128>()));
         ensure!(!id.is_empty(), "--request-id is empty");
-        let mut transaction = (edits.retract_patterns.iter())
-            .fold(Transaction::new(), Transaction::retract_matching)
-            .retract_all(&edits.retracts)
-            .assert_all(&edits.asserts)
-            .note(self.note.unwrap_or_default())
-            .request_id(id.as_str());
-        if let Some(tx) = self.if_unchanged_since {
-            let guard =
-                if self.guard.is_empty() { edits.touched() } else { in_threes(&self.guard) };
-            transaction = transaction.guard(tx, &guard);
-        }
-        match client.transact(transaction).await {
-            Ok(commit) => print(&format!("{}\n", commit.tx)),
-            Err(error) => Err(match (error.outcome(), error.kind()) {
-                (Outcome::NotCommitted, ErrorKind::RequestIdReused) => error.into(),
-                (Outcome::NotCommitted, _) => anyhow!("{error}\nNothing was written."),
-                (Outcome::Unknown, _) => anyhow!(
-                    "{error}\nThe write may have been committed. To have it take effect once, \
+        let transaction = transaction.note(self.note.unwrap_or_default()).request_id(id.as_str());
+        client.transact(transaction).await.map_err(|error| match (error.outcome(), error.kind()) {
+            (Outcome::NotCommitted, ErrorKind::RequestIdReused) => error.into(),
+            (Outcome::NotCommitted, _) => anyhow!("{error}\nNothing was written."),
+            (Outcome::Unknown, _) => anyhow!(
+                "{error}\nThe write may have been committed. To have it take effect once, \
                      repeat it within 15 minutes with --request-id {id}"
-                ),
-            }),
-        }
+            ),
+        })
     }
 }

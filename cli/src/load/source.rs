@@ -1,13 +1,15 @@
 //! Files to load: their format, their URL and their encoding.
 
 use std::fs::File;
-use std::io::{self, Cursor, Read};
+use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
+
+use crate::input::{STDIN, as_utf8};
 
 /// What cannot stand for itself in a URL's path.
 const ESCAPED: &AsciiSet = &{
@@ -54,7 +56,7 @@ impl Source {
             Self { name, format, url: None, bytes: None, input: Input::Pipe(input) }
         };
         if path == Path::new("-") {
-            return Ok(pipe("<stdin>".into(), Box::new(io::stdin())));
+            return Ok(pipe(STDIN.into(), Box::new(io::stdin())));
         }
         let name = path.display().to_string();
         let cannot_open = || format!("cannot open {name}");
@@ -92,54 +94,9 @@ impl Format {
     }
 }
 
-/// Skips a UTF-8 byte-order mark, and refuses what starts as something other than UTF-8 text.
-fn as_utf8<R: Read>(mut input: R) -> Result<impl Read> {
-    let mut start = Vec::new();
-    input.by_ref().take(4).read_to_end(&mut start)?;
-    let convert = |encoding| {
-        bail!("the text is {encoding}, not UTF-8: convert it with `iconv -f {encoding} -t UTF-8`")
-    };
-    match start[..] {
-        [0xEF, 0xBB, 0xBF, ..] => drop(start.drain(..3)),
-        [0xFF, 0xFE, 0, 0] | [0, 0, 0xFE, 0xFF] => convert("UTF-32")?,
-        [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..] => convert("UTF-16")?,
-        [1..=0x7F, 0, 0, 0] => convert("UTF-32LE")?,
-        [0, 0, 0, 1..=0x7F] => convert("UTF-32BE")?,
-        [1..=0x7F, 0, _, _] => convert("UTF-16LE")?,
-        [0, 1..=0x7F, _, _] => convert("UTF-16BE")?,
-        [0x1F, 0x8B, ..] | [0xFD, b'7', b'z', b'X'] | [0x28, 0xB5, 0x2F, 0xFD] => {
-            bail!("it is compressed: unpack it into a pipe, as in `zcat FILE | tercet load -`")
-        }
-        _ => {}
-    }
-    Ok(Cursor::new(start).chain(input))
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    fn text(bytes: &[u8]) -> Result<String> {
-        Ok(io::read_to_string(as_utf8(bytes)?)?)
-    }
-
-    #[test]
-    fn a_byte_order_mark_is_skipped() {
-        for expected in ["", "#", "<a:b> <a:b> <a:b> ."] {
-            assert_eq!(text(expected.as_bytes()).unwrap(), expected);
-            assert_eq!(text(format!("\u{FEFF}{expected}").as_bytes()).unwrap(), expected);
-        }
-    }
-
-    #[test]
-    fn utf_16_is_named_with_or_without_a_mark() {
-        for content in ["\u{FEFF}# a", "# a"] {
-            for to_bytes in [u16::to_le_bytes, u16::to_be_bytes] {
-                let bytes: Vec<u8> = content.encode_utf16().flat_map(to_bytes).collect();
-                assert!(text(&bytes).unwrap_err().to_string().contains("UTF-16"));
-            }
-        }
-    }
 
     #[test]
     fn the_name_gives_the_format_and_the_url() {

@@ -8,24 +8,16 @@ mod members;
 
 use anyhow::Result;
 use clap::Subcommand;
+pub use cluster::Up;
 
 #[derive(Subcommand)]
 pub enum Command {
     /// Run a whole store in one process
     Serve(members::Serve),
-    /// Run a cluster on this machine
-    #[command(subcommand)]
-    Cluster(ClusterCommand),
     /// Run one node of a cluster
     Node(members::RunNode),
     /// Run one router of a cluster
     Router(members::RunRouter),
-}
-
-#[derive(Subcommand)]
-pub enum ClusterCommand {
-    /// Run a router and nodes as child processes, in the foreground
-    Up(cluster::Up),
 }
 
 impl Command {
@@ -33,7 +25,6 @@ impl Command {
     pub fn member(&self) -> Option<String> {
         match self {
             Self::Serve(_) => None,
-            Self::Cluster(_) => Some("cluster".into()),
             Self::Node(node) => Some(node.id.map_or("node".into(), |id| format!("node {id}"))),
             Self::Router(_) => Some("router".into()),
         }
@@ -42,7 +33,6 @@ impl Command {
     pub async fn run(self) -> Result<()> {
         match self {
             Self::Serve(command) => command.run().await,
-            Self::Cluster(ClusterCommand::Up(command)) => command.run().await,
             Self::Node(command) => command.run().await,
             Self::Router(command) => command.run().await,
         }
