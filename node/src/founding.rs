@@ -112,7 +112,7 @@ pub(crate) async fn join(seed: &str, address: &str, own: &Identity) -> Result<Id
     let join = Join { id: own.node, address: address.into(), folder_id: own.folder_id };
     let topology = tokio::select! {
         topology = announce(&members, join) => topology.map_err(refused)?,
-        never = members.follow_topology() => match never {},
+        never = members.follow_topology(std::slice::from_ref(&link)) => match never {},
     };
     let node = topology
         .nodes

@@ -1,7 +1,7 @@
 //! Joins a state machine and its trees to a Raft group: commands in, views and checkpoints out.
 
 use std::path::Path;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -58,25 +58,15 @@ impl Garbage {
     }
 }
 
-/// What a replica's readers share with its machine. It outlives a machine that a snapshot replaces.
-pub(crate) struct Published<V> {
-    pub view: watch::Sender<Option<Arc<V>>>,
-    /// Set by a reader that hits damage. The machine then stops at its next command.
-    pub failure: OnceLock<String>,
-}
-
-impl<V> Default for Published<V> {
-    fn default() -> Self {
-        Self { view: watch::Sender::new(None), failure: OnceLock::new() }
-    }
-}
+/// A replica's latest view. The channel outlives a machine that a snapshot replaces.
+pub(crate) type Published<V> = watch::Sender<Option<Arc<V>>>;
 
 /// A checkpoint that is on disk, with the Raft state that it holds.
 type Written = (Checkpointed, Vec<u8>);
 
 pub(crate) struct Replicated<M: StateMachine> {
     machine: M,
-    published: Arc<Published<M::View>>,
+    published: Published<M::View>,
     saved_raft_state: Vec<u8>,
     /// Filled by the checkpoint's job, on another thread.
     written: Arc<Mutex<Option<Written>>>,
@@ -87,7 +77,7 @@ impl<M: StateMachine> Replicated<M> {
     pub fn open(
         dir: &Path,
         options: Options,
-        published: Arc<Published<M::View>>,
+        published: Published<M::View>,
         build: impl FnOnce(Store, Option<M::State>) -> StateResult<M>,
     ) -> Result<Self, MachineError> {
         let store = Store::open(dir, options)?;
@@ -105,15 +95,12 @@ impl<M: StateMachine> Replicated<M> {
     }
 
     fn publish(&mut self) {
-        self.published.view.send_replace(Some(Arc::new(self.machine.view())));
+        self.published.send_replace(Some(Arc::new(self.machine.view())));
     }
 }
 
 impl<M: StateMachine> Machine for Replicated<M> {
     fn apply(&mut self, commands: &[Bytes]) -> Result<Vec<Bytes>, MachineError> {
-        if let Some(failure) = self.published.failure.get() {
-            return Err(failure.as_str().into());
-        }
         let apply = |command: &Bytes| self.machine.apply(versioned::decode(command.clone())?);
         let replies = commands.iter().map(apply).collect::<StateResult<_>>()?;
         self.publish();

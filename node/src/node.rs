@@ -117,6 +117,7 @@ impl Node {
             };
             let Some(found) = shutdown.run_until_cancelled(found).await else { return Ok(()) };
             self.save(found?)?;
+            check_belongs(&self.config, &self.identity())?;
         }
         let Identity { node, folder_id, genesis, topology, .. } = self.identity();
         let members =
@@ -149,7 +150,7 @@ impl Node {
                 Err(NodeError::OtherCluster { path: self.folder.path().into(), ours: cluster, theirs })
             }
             Err(refusal) = self.announce(&members) => Err(refusal),
-            never = members.follow_topology() => match never {},
+            never = members.follow_topology(&[]) => match never {},
         };
         keeper.shut_down().await;
         outcome

@@ -32,7 +32,7 @@ pub(crate) struct Launch<'a> {
 pub(crate) struct Replica<M: StateMachine> {
     group: Group,
     raft: tercet_raft::Group,
-    published: Arc<Published<M::View>>,
+    published: Published<M::View>,
 }
 
 impl<M: StateMachine> Replica<M> {
@@ -40,7 +40,7 @@ impl<M: StateMachine> Replica<M> {
         Launch { host, group, dir, options, origin }: Launch<'_>,
         build: impl Fn(Store, Option<M::State>) -> StateResult<M> + Send + Sync + 'static,
     ) -> Result<Self, NodeError> {
-        let published = Arc::<Published<M::View>>::default();
+        let published = Published::new(None);
         let shared = published.clone();
         let open: OpenMachine = Arc::new(move |dir: &Path| {
             let machine = Replicated::open(dir, options.clone(), shared.clone(), &build)?;
@@ -53,23 +53,18 @@ impl<M: StateMachine> Replica<M> {
         &self.raft
     }
 
-    fn failure(&self) -> Option<String> {
-        let read_failure = self.published.failure.get().cloned();
-        read_failure.or_else(|| self.raft.status().borrow().failure.clone())
-    }
-
     /// The latest view, unless the replica has stopped.
     pub fn view(&self) -> Result<Arc<M::View>, Status> {
-        if let Some(failure) = self.failure() {
+        if let Some(failure) = self.raft.failure() {
             return Err(Status::unavailable(format!("its replica has stopped: {failure}")));
         }
-        let view = self.published.view.borrow().clone();
+        let view = self.published.borrow().clone();
         view.ok_or_else(|| Status::unavailable("its replica is being rebuilt"))
     }
 
     /// Waits briefly for a view that satisfies `ready`, and says whether one came.
     pub async fn wait(&self, ready: impl Fn(&M::View) -> bool) -> bool {
-        let mut views = self.published.view.subscribe();
+        let mut views = self.published.subscribe();
         let found = views.wait_for(|view| view.as_deref().is_some_and(&ready));
         timeout(BRIEFLY, found).await.is_ok()
     }
@@ -90,8 +85,7 @@ impl<M: StateMachine> Replica<M> {
         if let StateError::Refused(status) = error {
             return status;
         }
-        tracing::error!(group = %self.group, %error, "the replica stops serving");
-        self.published.failure.get_or_init(|| error.to_string());
+        self.raft.fail(error.to_string());
         Status::unavailable(format!("its replica has stopped: {error}"))
     }
 
@@ -137,7 +131,7 @@ impl<M: StateMachine> Replica<M> {
     /// The replica's standing in its group. The caller adds what only its machine knows.
     pub async fn report(&self, confirm_leader: bool) -> ReplicaReport {
         let status = self.raft.status().borrow().clone();
-        let failure = self.failure();
+        let failure = self.raft.failure();
         let mut leads = status.is_leader && failure.is_none();
         if leads && confirm_leader {
             leads = matches!(timeout(BRIEFLY, self.confirm()).await, Ok(Ok(())));

@@ -121,7 +121,14 @@ impl TryFrom<v1::Triples> for Batch {
         }
         let plain = triples.plain.into_iter().map(Triple::try_from);
         let plain = plain.collect::<Result<Vec<Triple>, _>>()?;
-        Ok(plain.iter().map(Triple::as_ref).chain(packed.iter()).collect())
+        // The packed rows keep their indexes. Looking their terms up again would cost by the row.
+        let (mut terms, packed_rows) = packed.into_parts();
+        let (plain_terms, mut rows) =
+            Self::from_iter(plain.iter().map(Triple::as_ref)).into_parts();
+        let moved: Vec<_> = plain_terms.iter().map(|term| terms.push(term)).collect();
+        rows.as_flattened_mut().iter_mut().for_each(|index| *index = moved[*index as usize]);
+        rows.extend(packed_rows);
+        Ok(Self::from_parts(terms, rows)?)
     }
 }
 
@@ -163,4 +170,22 @@ pub fn signed_timestamp(micros: i64) -> prost_types::Timestamp {
 pub fn micros(time: SystemTime) -> u64 {
     let since = time.duration_since(UNIX_EPOCH).unwrap_or_default();
     since.as_micros().try_into().unwrap_or(u64::MAX)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn plain_triples_come_before_packed_ones_and_leave_their_table_alone() {
+        let triple = |terms: [&'static str; 3]| Triple::from(terms.map(TermRef::trusted));
+        let (plain, packed) = (triple(["a", "p", "b"]), triple(["c", "p", "c"]));
+        let both = v1::Triples {
+            plain: vec![plain.into()],
+            packed: Some(Batch::from_iter([packed]).into()),
+        };
+        let batch = Batch::try_from(both).unwrap();
+        assert_eq!(Vec::from_iter(batch.iter()), [plain, packed]);
+        assert_eq!(batch.rows()[1], [0, 1, 0]);
+    }
 }

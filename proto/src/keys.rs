@@ -121,8 +121,17 @@ pub fn mark(position: Position, term: Option<Fingerprint>) -> u32 {
     term.map_or(0, |term| (term.0[0] as u32) << 3 | 4) | position as u32
 }
 
-/// The marks of a pattern's three positions.
-pub fn marks(pattern: Pattern<Fingerprint>) -> [u32; 3] {
+/// The mark of a subject and a predicate together, or of any such key.
+pub fn key_mark(key: Option<(Fingerprint, Fingerprint)>) -> u32 {
+    key.map_or(0, |(subject, predicate)| {
+        ((subject.0[1] ^ predicate.0[1].rotate_left(32)) as u32) << 3 | 4
+    }) | 3
+}
+
+/// The marks of a pattern's three positions, and of its key.
+pub fn marks(pattern: Pattern<Fingerprint>) -> [u32; 4] {
     let terms = pattern.into_array();
-    Position::ALL.map(|position| mark(position, terms[position as usize]))
+    let [subject, predicate, object] =
+        Position::ALL.map(|position| mark(position, terms[position as usize]));
+    [subject, predicate, object, key_mark(pattern.subject.zip(pattern.predicate))]
 }

@@ -142,8 +142,8 @@ impl Members {
         Ok(head)
     }
 
-    /// Keeps the topology current, for ever.
-    pub async fn follow_topology(&self) -> Infallible {
+    /// Keeps the topology current, for ever. `seeds` lead to nodes whose addresses it may lack.
+    pub async fn follow_topology(&self, seeds: &[Link]) -> Infallible {
         let (mut backoff, mut failures) = (Backoff::default(), 0);
         loop {
             let wait = HeadRequest { wait_after: Some(u64::MAX), ..Default::default() };
@@ -156,7 +156,10 @@ impl Members {
                 // The catalog may have moved to nodes that we have not heard of. Any node would know.
                 let topology = self.topology();
                 let links = topology.nodes.iter().filter_map(|member| self.link(member.id).ok());
-                let hellos = join_all(links.map(|link| timeout(ANSWER, link::hello(link)))).await;
+                let links: Vec<_> = links.chain(seeds.iter().cloned()).collect();
+                let hellos =
+                    join_all(links.into_iter().map(|link| timeout(ANSWER, link::hello(link))))
+                        .await;
                 let identities =
                     hellos.into_iter().flatten().flatten().filter_map(|hello| hello.identity);
                 identities.for_each(|identity| self.learn(identity.topology));
@@ -167,9 +170,23 @@ impl Members {
 
     /// Asks every node how it is.
     pub async fn survey(&self, await_txs: Vec<u64>, confirm_leaders: bool) -> Survey {
+        let waits = confirm_leaders || !await_txs.is_empty();
+        self.survey_within(
+            if waits { ANSWER + WAITING } else { ANSWER },
+            await_txs,
+            confirm_leaders,
+        )
+        .await
+    }
+
+    /// The same, without the nodes that take longer than `limit`.
+    pub async fn survey_within(
+        &self,
+        limit: Duration,
+        await_txs: Vec<u64>,
+        confirm_leaders: bool,
+    ) -> Survey {
         let topology = self.topology();
-        let limit =
-            if confirm_leaders || !await_txs.is_empty() { ANSWER + WAITING } else { ANSWER };
         let request = &ReportRequest { await_txs, confirm_leaders, known_epoch: topology.epoch };
         let reports = join_all(topology.nodes.iter().map(|member| async move {
             let mut node = self.client(member.id).ok()?;

@@ -28,6 +28,8 @@ use crate::split::Write;
 
 /// The longest that a shard holds a slice whose router has died.
 const MAX_LEASE: Duration = Duration::from_secs(30);
+/// A write that takes longer than this to stage asks the catalog if it is needed at all.
+const RECALL_AFTER: Duration = Duration::from_millis(500);
 /// The size of the requests that a router works on at once. More wait, which pushes back.
 const MAX_BYTES_IN_FLIGHT: usize = 64 << 20;
 const REQUEST_OVERHEAD_BYTES: usize = 4096;
@@ -109,7 +111,7 @@ impl Admitted {
                 deadline,
                 room,
             };
-            staged.stage().await.map(|()| staged)
+            staged.stage_or_recall().await.map(|()| staged)
         };
         stage.await.map_err(not_committed)
     }
@@ -118,6 +120,36 @@ impl Admitted {
 impl Staged {
     pub fn asserted(&self) -> usize {
         self.intent.asserts.batch.len()
+    }
+
+    /// A write that cannot be staged now may be the retry of one that is committed.
+    async fn stage_or_recall(&mut self) -> Result<(), Status> {
+        // No rules have this number, so the catalog can only recognise the request or refuse it.
+        let probe = Commit { rules_tx: u64::MAX, ..self.intent.commit() };
+        let (cluster, deadline) = (self.cluster.clone(), self.deadline);
+        let is_committed = async || {
+            let verdict =
+                deadline.persist(Group::Catalog, || cluster.committer.call(probe.clone(), 0)).await;
+            verdict.is_ok_and(|verdict| matches!(verdict.verdict, Some(Verdict::Committed(_))))
+        };
+        let if_slow = async {
+            tokio::time::sleep(RECALL_AFTER).await;
+            is_committed().await
+        };
+        let staged = tokio::select! {
+            staged = self.stage() => Some(staged),
+            true = if_slow => None,
+        };
+        match staged {
+            Some(Err(status))
+                if status.code() == Code::FailedPrecondition && is_committed().await => {}
+            Some(outcome) => return outcome,
+            None => {}
+        }
+        // The stage id stays, so that whatever was staged is abandoned.
+        let Commit { stage, shards, .. } = std::mem::take(&mut self.write.commit);
+        self.write.commit = Commit { stage, shards, ..probe };
+        Ok(())
     }
 
     /// Splits the write under the rules in force, waiting if they hold it back.
@@ -183,11 +215,13 @@ impl Staged {
     async fn settle(&mut self) -> Result<Transaction, Status> {
         let mut unchanged_through =
             self.intent.guard.as_ref().map_or(TxId(0), |guard| guard.read_tx);
+        let give_up = self.deadline.patience();
         loop {
             self.in_doubt = true;
             let verdict = self.ask_catalog(unchanged_through).await?;
-            // Any other verdict proves that no earlier try has committed, or still can.
-            self.in_doubt = matches!(verdict, Verdict::Committed(_));
+            // Any other verdict proves that this attempt is not committed, and never can be.
+            self.in_doubt =
+                matches!(&verdict, Verdict::Committed(won) if won.stage == self.write.commit.stage);
             let retry = match verdict {
                 Verdict::Committed(transaction) => return Ok(transaction),
                 Verdict::Expired(clock) => {
@@ -201,6 +235,9 @@ impl Staged {
                 Verdict::GuardInDoubt(latest) => {
                     let since = std::mem::replace(&mut unchanged_through, TxId(latest));
                     match &self.intent.guard {
+                        Some(_) if Instant::now() > give_up => Err(Status::aborted(
+                            "writes that resemble the guard never paused; read again and retry",
+                        )),
                         Some(guard) => {
                             guard.check(&self.cluster, since, TxId(latest), self.deadline).await
                         }

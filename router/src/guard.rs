@@ -1,8 +1,8 @@
 //! The condition of a conditional transaction, and the exact check for when the catalog is in doubt.
 
-use tercet_model::{Cid, FingerprintKey, Position, TxId};
+use tercet_model::{Cid, FingerprintKey, Pattern, TxId};
 use tercet_proto::internal::PairsRequest;
-use tercet_proto::keys::{mark, marks};
+use tercet_proto::keys::marks;
 use tercet_proto::{trailers, v1};
 use tonic::Status;
 
@@ -25,17 +25,18 @@ pub(crate) struct Guard {
 }
 
 /// To the catalog, a raw key looks like a subject with a predicate of its own.
-pub(crate) fn raw_marks(key: &Cid, secret: &FingerprintKey) -> [u32; 2] {
-    let terms = [(Position::Subject, key), (Position::Predicate, &Cid([0xFF; 32]))];
-    terms.map(|(position, cid)| mark(position, Some(secret.fingerprint(cid))))
+pub(crate) fn raw_marks(key: &Cid, secret: &FingerprintKey) -> [u32; 4] {
+    marks(
+        Pattern::new(Some(key), Some(&Cid([0xFF; 32])), None)
+            .map_bound(|cid| secret.fingerprint(cid)),
+    )
 }
 
 impl Guard {
     pub fn new(cluster: &Cluster, guard: v1::Guard) -> Result<Self, Status> {
         let patterns = locate_all(cluster, guard.patterns, None)?;
         let keys = raw_keys("guarded keys", &guard.keys, MAX_KEYS)?;
-        let of_key =
-            |key| raw_marks(key, &cluster.key).into_iter().chain([mark(Position::Object, None)]);
+        let of_key = |key| raw_marks(key, &cluster.key);
         let marks = patterns
             .iter()
             .flat_map(|pattern| marks(pattern.keys))

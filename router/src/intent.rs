@@ -4,6 +4,7 @@ use std::time::SystemTime;
 
 use tercet_model::{Batch, Cid, Fingerprint, FingerprintKey, Pattern, Position, Term, Triple};
 use tercet_proto::convert::{Malformed, micros};
+use tercet_proto::internal::Commit;
 use tercet_proto::keys::{RawPair, encode_fingerprint};
 use tercet_proto::v1;
 use tonic::Status;
@@ -288,6 +289,18 @@ impl Intent {
         };
         intent.digest = intent.digest(&given_times);
         Ok(intent)
+    }
+
+    /// The part of its commit record that is the same under any rules.
+    pub fn commit(&self) -> Commit {
+        let (request_high, request_low) = ((self.request_id >> 64) as u64, self.request_id as u64);
+        Commit {
+            request_high,
+            request_low,
+            digest: self.digest,
+            note: self.note.clone(),
+            ..Default::default()
+        }
     }
 
     /// Covers only what the client said, so that a retry at another time has the same.

@@ -93,13 +93,15 @@ impl Router {
         let doors =
             async { tokio::try_join!(grpc.err_into(), http.into_future().err_into()).map(drop) };
         let discovery = async {
-            let cluster = Arc::new(self.find_cluster().await.map_err(config)?);
+            let (seeds, is_local) =
+                (self.links().map_err(config)?, matches!(self.seeds, Seeds::Local(_)));
+            let cluster = Arc::new(Cluster::find(&seeds, is_local).await.map_err(config)?);
             tracing::info!(
                 shards = cluster.topology().shards.len(),
                 "the router has found its cluster"
             );
             found.set(cluster.clone()).ok();
-            Ok(tokio::join!(cluster.members.follow_topology(), cluster.report_pins()))
+            Ok(tokio::join!(cluster.members.follow_topology(&seeds), cluster.report_pins()))
         };
         let drained = async {
             shutdown.cancelled().await;
@@ -113,12 +115,11 @@ impl Router {
         }
     }
 
-    async fn find_cluster(&self) -> Result<Cluster, Status> {
+    fn links(&self) -> Result<Vec<Link>, Status> {
         match &self.seeds {
-            Seeds::Local(node) => Cluster::find(std::slice::from_ref(node), true).await,
+            Seeds::Local(node) => Ok(vec![node.clone()]),
             Seeds::Addresses(addresses) => {
-                let seeds = addresses.iter().map(|address| link::remote(address));
-                Cluster::find(&seeds.collect::<Result<Vec<Link>, _>>()?, false).await
+                addresses.iter().map(|address| link::remote(address)).collect()
             }
         }
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use tercet_model::{ShardId, TxId};
-use tercet_proto::internal::{Head, HeadRequest, Vantage};
+use tercet_proto::internal::{Head, HeadRequest, Lull, Vantage};
 use tercet_proto::topology::Group;
 use tercet_proto::v1::ReadOptions;
 use tercet_proto::v1::read_options::Snapshot as Wanted;
@@ -32,8 +32,14 @@ impl Snapshot {
     pub fn vantage(&self, shard: ShardId) -> Vantage {
         let last =
             self.head.shard_txs.get(shard as usize).map_or(self.tx.0, |&last| last.min(self.tx.0));
+        let last = self.lull_around(shard, last).map_or(last, |lull| lull.after);
         let (layout, resumed) = (self.layout_tx, self.layout_tx != self.rules.layout_tx);
         Vantage { shard, as_of: self.tx.0, need: last.max(layout), layout, resumed }
+    }
+
+    /// The stretch without writes to a shard that `tx` falls in, if the head knows of one.
+    fn lull_around(&self, shard: ShardId, tx: u64) -> Option<&Lull> {
+        self.head.lulls.get(shard as usize).filter(|lull| (lull.after..lull.next).contains(&tx))
     }
 
     pub fn horizon(&self) -> TxId {
@@ -130,7 +136,9 @@ impl Cluster {
         // A shard with no replica in reach sets no limit: only reads that need it should fail.
         let limits = (0..latest.rules.layout.shards()).filter_map(|shard| {
             let best = survey.foremost(Group::Shard(shard))?.through;
-            (best < latest.vantage(shard).need).then_some(best)
+            // An idle shard's position stands still, though it is right up to its next write.
+            let reach = latest.lull_around(shard, best).map_or(best, |lull| lull.next - 1);
+            (best < latest.vantage(shard).need).then_some(reach)
         });
         let tx = limits.min().map_or(latest.tx, TxId);
         if tx < latest.horizon() {

@@ -9,7 +9,7 @@ use tercet_kinds::{Registered, Rule};
 use tercet_model::{BatchBuilder, Cid, FingerprintKey, Key, Layout, Position, ShardId, Triple};
 use tercet_proto::MAX_REQUEST_BYTES;
 use tercet_proto::internal::{Commit, Increment, RawChanges, Slice};
-use tercet_proto::keys::{RawPair, encode_fingerprint, mark, marks};
+use tercet_proto::keys::{RawPair, encode_fingerprint, key_mark, mark, marks};
 use tercet_proto::v1::KeyMetadata;
 use tonic::Status;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -17,6 +17,9 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use crate::guard::raw_marks;
 use crate::intent::{Hashed, Intent, within};
 use crate::rulebook::{Rulebook, shards_of};
+
+/// A larger write is marked by its terms alone, which keeps a load's commit records small.
+const MAX_MARKED_KEYS: usize = 4096;
 
 type Row = [u32; 3];
 
@@ -79,22 +82,24 @@ impl Write {
         }
         let mut footprint = dealer.footprint;
         for hashed in [&intent.asserts, &intent.retracts, &intent.increments, &samples] {
+            let key = |row: &Row| {
+                key_mark(Some((
+                    hashed.fingerprints[row[0] as usize],
+                    hashed.fingerprints[row[1] as usize],
+                )))
+            };
+            match hashed.batch.rows() {
+                rows if rows.len() <= MAX_MARKED_KEYS => footprint.extend(rows.iter().map(key)),
+                _ => footprint.push(key_mark(None)),
+            }
             footprint.extend(
                 hashed.uses().map(|(term, at)| mark(at, Some(hashed.fingerprints[term as usize]))),
             );
         }
         footprint.sort_unstable();
         footprint.dedup();
-        let commit = Commit {
-            request_high: (intent.request_id >> 64) as u64,
-            request_low: intent.request_id as u64,
-            digest: intent.digest,
-            rules_tx: rules.tx,
-            shards: slices.iter().map(|(shard, _)| *shard).collect(),
-            footprint,
-            note: intent.note.clone(),
-            ..Default::default()
-        };
+        let shards = slices.iter().map(|(shard, _)| *shard).collect();
+        let commit = Commit { rules_tx: rules.tx, shards, footprint, ..intent.commit() };
         Ok(Some(Self { slices, commit }))
     }
 }

@@ -189,7 +189,12 @@ fn activities(topology: &Topology, survey: &Survey) -> Vec<Activity> {
     let tidy =
         reports.iter().filter(|report| report.through >= layout.tx && !report.untidy).count();
     if tidy < reports.len() {
-        add("shards erasing the data that moved away".into(), tidy as u64, reports.len() as u64);
+        add(
+            "shards erasing the data that moved away, once the reads that began before have ended"
+                .into(),
+            tidy as u64,
+            reports.len() as u64,
+        );
     }
     if !topology.conversions.is_empty() {
         let (done, total) = conversion_progress(topology, survey);

@@ -54,6 +54,17 @@ impl Group {
         Self { replica, readers }
     }
 
+    /// Stops this replica for good, because a reader has found its data damaged.
+    pub fn fail(&self, cause: String) {
+        self.replica.network.disk_failure.get_or_init(|| cause);
+    }
+
+    /// Why this replica has stopped for good, even if its status does not say so yet.
+    pub fn failure(&self) -> Option<String> {
+        let known = self.replica.network.disk_failure.get().cloned();
+        known.or_else(|| self.replica.status.borrow().failure.clone())
+    }
+
     /// Replicates a command of at most [`MAX_COMMAND_BYTES`], and returns the machine's reply.
     ///
     /// It is cancel-safe, though a cancelled command may still commit.

@@ -2,9 +2,9 @@
 
 use std::collections::VecDeque;
 
-use tercet_model::Position;
+use tercet_model::Pattern;
 use tercet_proto::internal::{Condition, Footprint};
-use tercet_proto::keys::mark;
+use tercet_proto::keys::marks;
 
 // Verdicts depend on these, so every replica must use the same: they are part of the format.
 const MAX_TRANSACTIONS: usize = 4096;
@@ -50,11 +50,8 @@ impl Footprints {
     }
 }
 
-fn may_match(written: &[u32], pattern: &[u32; 3]) -> bool {
+fn may_match(written: &[u32], pattern: &[u32; 4]) -> bool {
     let wrote = |mark| written.binary_search(&mark).is_ok();
-    !written.is_empty()
-        && Position::ALL.into_iter().zip(*pattern).all(|(position, wanted)| {
-            let any = mark(position, None);
-            wanted == any || wrote(any) || wrote(wanted)
-        })
+    let mut parts = marks(Pattern::ANY).into_iter().zip(*pattern);
+    !written.is_empty() && parts.all(|(any, wanted)| wanted == any || wrote(any) || wrote(wanted))
 }

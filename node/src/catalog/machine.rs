@@ -73,7 +73,7 @@ impl Catalog {
         }
         requests::remember(&mut self.store, self.state.clock, &commit, &transaction)?;
         self.footprints.push(commit.footprint);
-        Ok(Kind::Committed(transaction))
+        Ok(Kind::Committed(Transaction { stage: commit.stage, ..transaction }))
     }
 
     /// Makes the next transaction, in which these shards have this work.
@@ -92,7 +92,7 @@ impl Catalog {
             backlog.last_tx = state.tx;
         }
         self.store.apply_exact(TIMES, Vec::new(), vec![Pair::new([state.tx], [state.time])])?;
-        Ok(Transaction { tx: state.tx, time: state.time, note: String::new() })
+        Ok(Transaction { tx: state.tx, time: state.time, ..Default::default() })
     }
 
     /// Takes a topology that was made from the current one, and says whether it did.

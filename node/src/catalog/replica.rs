@@ -22,6 +22,10 @@ use super::view::CatalogView;
 use crate::NodeError;
 use crate::replica::{BRIEFLY, Launch, Replica};
 
+/// The lease clock pauses this far ahead of its replicated value. A new leader goes on from that
+/// value, so this is the most by which a failover can lengthen a lease.
+const MAX_LEAD_MILLIS: u64 = 5000;
+
 pub(crate) struct CatalogReplica {
     pub replica: Replica<Catalog>,
     clock: Mutex<Option<LeaseClock>>,
@@ -58,7 +62,12 @@ impl CatalogReplica {
         let (term, base) = (self.replica.leading_term()?, self.replica.view()?.state.clock);
         let mut clock = self.clock.lock();
         clock.take_if(|clock| clock.term != term || clock.read() < base);
-        Ok(clock.get_or_insert_with(|| LeaseClock { term, base, since: Instant::now() }).read())
+        let from = |base| LeaseClock { term, base, since: Instant::now() };
+        let clock = clock.get_or_insert_with(|| from(base));
+        if clock.read() > base + MAX_LEAD_MILLIS {
+            *clock = from(base + MAX_LEAD_MILLIS);
+        }
+        Ok(clock.read())
     }
 
     async fn propose(&self, command: CatalogCommand) -> Result<Verdicts, Status> {
@@ -136,7 +145,9 @@ impl CatalogReplica {
         self.applied.lock().insert(applied.shard, applied.through);
 
         let expires_by = |clock: u64| request.first_expiry.is_some_and(|expiry| expiry < clock);
-        if expires_by(clock) && !expires_by(self.replica.view()?.state.clock) {
+        let replicated = self.replica.view()?.state.clock;
+        let is_paused = request.first_expiry.is_some() && clock >= replicated + MAX_LEAD_MILLIS;
+        if (expires_by(clock) || is_paused) && !expires_by(replicated) {
             self.tick().await?;
         }
         let has_news = |view: &CatalogView| {

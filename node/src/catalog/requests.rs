@@ -3,17 +3,17 @@
 //! Two trees take turns, one window each. Forgetting a window is one `clear`.
 
 use tercet_btree::{Pair, Store, Tree};
-use tercet_proto::internal::{Commit, Transaction};
+use tercet_proto::internal::{Commit, StageId, Transaction};
 
 use crate::error::StateResult;
 
 /// A request id is remembered for at least this much of the lease clock, and at most twice as much.
 pub(super) const WINDOW_MILLIS: u64 = 15 * 60 * 1000;
 
-/// Request id to (transaction, commit time, digest of the write).
-const WINDOWS: [Tree<2, 3>; 2] = [Tree::new("requests_even"), Tree::new("requests_odd")];
+/// Request id to (transaction, commit time, digest of the write, the attempt's two numbers).
+const WINDOWS: [Tree<2, 5>; 2] = [Tree::new("requests_even"), Tree::new("requests_odd")];
 
-fn window(number: u64) -> Tree<2, 3> {
+fn window(number: u64) -> Tree<2, 5> {
     WINDOWS[(number % 2) as usize]
 }
 
@@ -21,8 +21,16 @@ fn window(number: u64) -> Tree<2, 3> {
 pub(super) fn find(store: &Store, commit: &Commit) -> StateResult<Option<(Transaction, u64)>> {
     for tree in WINDOWS {
         let found = store.get(tree, [commit.request_high, commit.request_low]).next();
-        if let Some([tx, time, digest]) = found.transpose()? {
-            return Ok(Some((Transaction { tx, time, note: String::new() }, digest)));
+        if let Some([tx, time, digest, router, sequence]) = found.transpose()? {
+            return Ok(Some((
+                Transaction {
+                    tx,
+                    time,
+                    note: String::new(),
+                    stage: Some(StageId { router, sequence }),
+                },
+                digest,
+            )));
         }
     }
     Ok(None)
@@ -35,7 +43,8 @@ pub(super) fn remember(
     transaction: &Transaction,
 ) -> StateResult<()> {
     let id = [commit.request_high, commit.request_low];
-    let pair = Pair::new(id, [transaction.tx, transaction.time, commit.digest]);
+    let StageId { router, sequence } = commit.stage.unwrap_or_default();
+    let pair = Pair::new(id, [transaction.tx, transaction.time, commit.digest, router, sequence]);
     Ok(store.apply_exact(window(clock / WINDOW_MILLIS), Vec::new(), vec![pair])?)
 }
 

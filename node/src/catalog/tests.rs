@@ -68,7 +68,10 @@ fn write(request: u64) -> Commit {
 
 /// Term 0 is "any".
 fn marked(terms: [u64; 3]) -> Vec<u32> {
-    marks(Pattern::from(terms.map(|term| (term > 0).then_some(Fingerprint([term, 0]))))).into()
+    marks(Pattern::from(
+        terms.map(|term| (term > 0).then_some(Fingerprint([term, term << 40 | term]))),
+    ))
+    .into()
 }
 
 fn touching(request: u64, terms: [u64; 3]) -> Commit {
@@ -158,6 +161,15 @@ fn a_guard_is_in_doubt_only_if_a_later_write_may_match_it() {
     let sweep = rig.tx(touching(5, [0, 2, 0]));
     assert_eq!(rig.commit(guarded(6, 4, [9, 0, 9])), Verdict::GuardInDoubt(sweep));
     assert_eq!(rig.tx(guarded(6, 4, [9, 8, 0])), 6);
+}
+
+#[test]
+fn a_guard_is_clear_of_a_write_that_has_its_subject_and_predicate_in_other_triples() {
+    let mut rig = Rig::new();
+    let mut footprint = [marked([1, 7, 3]), marked([8, 2, 3])].concat();
+    footprint.sort_unstable();
+    rig.tx(Commit { footprint, ..write(1) });
+    assert_eq!(rig.tx(guarded(2, 0, [1, 2, 0])), 2);
 }
 
 #[test]

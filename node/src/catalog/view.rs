@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tercet_btree::{Blobs, Pair, Snapshot, Tree};
 use tercet_proto::internal::{
-    Advance, CatalogState, Head, Horizon, ShardPosition, Topology, Transaction,
+    Advance, Backlog, CatalogState, Head, Horizon, Lull, ShardPosition, Topology, Transaction,
 };
 
 use crate::error::{StateError, StateResult};
@@ -30,9 +30,14 @@ impl CatalogView {
     /// Where the commit order stands, with the topology unless the caller has it.
     pub fn head(&self, known_epoch: u64) -> Head {
         let state = &self.state;
+        let lull = |backlog: &Backlog| Lull {
+            after: backlog.applied,
+            next: backlog.commits.first().map_or(0, |next| next.tx),
+        };
         Head {
             tx: state.tx,
             shard_txs: state.backlogs.iter().map(|backlog| backlog.last_tx).collect(),
+            lulls: state.backlogs.iter().map(lull).collect(),
             horizon: self.horizon().tx,
             keep_micros: state.keep_micros,
             clock: state.clock,
@@ -105,6 +110,6 @@ impl CatalogView {
     pub fn describe(&self, tx: u64) -> StateResult<Transaction> {
         let note = String::from_utf8(self.trees.blob(NOTES, tx)?.unwrap_or_default())
             .map_err(|_| StateError::Inconsistent(format!("the note of {tx} is not UTF-8")))?;
-        Ok(Transaction { tx, time: self.time(tx)?, note })
+        Ok(Transaction { tx, time: self.time(tx)?, note, stage: None })
     }
 }

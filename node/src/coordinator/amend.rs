@@ -5,11 +5,13 @@ use tercet_proto::internal::amendment::Change;
 use tercet_proto::internal::{Amendment, Conversion, Join, Member, Topology};
 use tercet_proto::link;
 use tercet_proto::members::Survey;
+use tercet_proto::topology::Group;
 use tercet_proto::v1::reshape_request::Change as Reshape;
 use tonic::Status;
 
 /// The topology goes whole to every member, so what it can hold is bounded.
 const MAX_REGISTRATIONS: usize = 100_000;
+const MAX_TOPOLOGY_BYTES: usize = 16 << 20;
 const MAX_WAITING_CONVERSIONS: usize = 32;
 
 fn refuse<T>(cause: String) -> Result<T, Status> {
@@ -46,6 +48,7 @@ pub(super) fn apply(
         Reshape::Replicas(replicas) => {
             topology.wanted_replicas = replicas;
             check_room(topology, survey)?;
+            check_quorums(topology, survey, topology.groups())?;
         }
         Reshape::Shards(shards) if !(topology.shard_ids().end..=MAX_SHARDS).contains(&shards) => {
             let now = topology.shards.len();
@@ -86,11 +89,19 @@ fn remove(topology: &mut Topology, node: NodeId, survey: &Survey) -> Result<(), 
         None => return refuse(format!("there is no node {node}")),
     }
     check_room(topology, survey)?;
+    check_quorums(topology, survey, topology.held_by(node))
+}
+
+fn check_quorums(
+    topology: &Topology,
+    survey: &Survey,
+    mut moving: impl Iterator<Item = Group>,
+) -> Result<(), Status> {
     let has_quorum = |group| {
         survey.leader(group).is_some()
             || survey.working(group).count() * 2 > topology.replicas(group).len()
     };
-    match topology.held_by(node).find(|&group| !has_quorum(group)) {
+    match moving.find(|&group| !has_quorum(group)) {
         Some(group) => refuse(format!(
             "{group} has no quorum, so its replicas cannot move; bring its nodes back first"
         )),
@@ -139,8 +150,12 @@ fn queue(topology: &mut Topology, conversion: Conversion) -> Result<(), Status> 
     let waiting = topology.conversions.iter().flat_map(|waiting| &waiting.registrations);
     let all =
         waiting.chain(&topology.rules().registrations).map(|registration| &registration.predicate);
-    if all.collect::<std::collections::HashSet<_>>().len() > MAX_REGISTRATIONS {
-        return refuse(format!("at most {MAX_REGISTRATIONS} predicates can be registered"));
+    if all.collect::<std::collections::HashSet<_>>().len() > MAX_REGISTRATIONS
+        || prost::Message::encoded_len(topology) > MAX_TOPOLOGY_BYTES
+    {
+        return refuse(format!(
+            "at most {MAX_REGISTRATIONS} predicates can be registered, in at most 16 MiB"
+        ));
     }
     Ok(())
 }

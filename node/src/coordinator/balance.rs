@@ -78,14 +78,10 @@ pub(super) fn plan(topology: &Topology, survey: &Survey) -> Vec<Step> {
         else {
             continue;
         };
-        // A node that died before it was filled, and has been given up, would hold the group for ever.
-        let hopeful =
-            target.iter().copied().filter(|&node| survey.is_up(node) || loads.contains_key(&node));
-        let hopeful: Vec<_> = hopeful.collect();
-        if hopeful.len() < target.len() && can_serve(&hopeful, survey) {
-            steps.push(Step::Aim(group, hopeful));
+        if let Some(other) = retarget(topology, survey, &loads, group, target) {
+            steps.push(Step::Aim(group, other));
         } else {
-            filling += usize::from(target.iter().all(|&node| survey.is_up(node)));
+            filling += usize::from(target.iter().all(|&node| is_sound(survey, group, node)));
             steps.push(Step::Settle(group, target.clone()));
         }
     }
@@ -115,6 +111,37 @@ pub(super) fn plan(topology: &Topology, survey: &Survey) -> Vec<Step> {
     steps
 }
 
+/// Whether the node is up and its replica of the group, if it has one yet, has not stopped.
+fn is_sound(survey: &Survey, group: Group, node: NodeId) -> bool {
+    survey.is_up(node)
+        && !survey.replicas(group).any(|(holder, one)| holder == node && one.failure.is_some())
+}
+
+/// Another target, if this one has a node that can never be filled and has been given up.
+///
+/// The replica that it was to replace takes its place, so that the group loses no copy.
+fn retarget(
+    topology: &Topology,
+    survey: &Survey,
+    loads: &BTreeMap<NodeId, usize>,
+    group: Group,
+    target: &[NodeId],
+) -> Option<Vec<NodeId>> {
+    let is_hopeful = |node: &NodeId| loads.contains_key(node) || is_sound(survey, group, *node);
+    let spare = topology
+        .replicas(group)
+        .iter()
+        .filter(|node| !target.contains(node) && is_sound(survey, group, **node));
+    let other: Vec<_> = target
+        .iter()
+        .filter(|node| is_hopeful(node))
+        .chain(spare)
+        .copied()
+        .take(target.len())
+        .collect();
+    (other != target && can_serve(&other, survey)).then_some(other)
+}
+
 /// Whether a majority of these voters is up.
 fn can_serve(voters: &[NodeId], survey: &Survey) -> bool {
     voters.iter().filter(|&&node| survey.is_up(node)).count() * 2 > voters.len()
@@ -141,7 +168,7 @@ fn repair(
     let is_leaving = |node: &NodeId| !loads.contains_key(node);
     let worst = *nodes
         .iter()
-        .max_by_key(|node| (is_leaving(node), !survey.is_up(**node), loads.get(node)))?;
+        .max_by_key(|node| (is_leaving(node), !is_sound(survey, group, **node), loads.get(node)))?;
     let mut target = nodes.to_vec();
     if nodes.len() > wanted || (nodes.len() == wanted && is_leaving(&worst)) {
         target.retain(|&node| node != worst);
@@ -160,8 +187,8 @@ fn even_out(
     group: Group,
 ) -> Option<Vec<NodeId>> {
     let nodes = topology.replicas(group);
-    let is_sound = group != Group::Catalog && survey.working(group).count() == nodes.len();
-    let to = lightest(loads, survey, nodes).filter(|_| is_sound)?;
+    let is_whole = group != Group::Catalog && survey.working(group).count() == nodes.len();
+    let to = lightest(loads, survey, nodes).filter(|_| is_whole)?;
     let from = *nodes.iter().max_by_key(|node| loads.get(node))?;
     let target = nodes.iter().copied().filter(|&node| node != from).chain([to]);
     (*loads.get(&from)? > loads[&to] + 1).then(|| target.collect())

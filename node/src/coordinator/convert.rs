@@ -4,11 +4,14 @@
 //! triples and new ones. The fence stops asserts for long enough to learn that none misfits.
 
 use std::collections::HashMap;
+use std::time::Duration;
 
 use tercet_kinds::{Registered, Rule};
 use tercet_model::{Cid, Key, TermRef};
 use tercet_proto::internal::{Conclusion, Edition, Registration, Rules, Topology};
+use tercet_proto::members::Survey;
 use tercet_proto::topology::{Group, THIS_TX};
+use tokio::time::{Instant, sleep_until};
 use tonic::Status;
 
 use super::Coordinator;
@@ -100,10 +103,12 @@ pub(super) fn end(topology: &mut Topology, refusal: Option<String>) {
 impl Coordinator {
     /// Ends the conversion under way if the shards are ready, and says whether anything changed.
     pub(super) async fn finish_conversion(&self, topology: &Topology) -> Result<bool, Status> {
-        let (mut rules, mut finding) = (topology.rules().clone(), self.inspect(topology).await);
+        let survey =
+            self.members.survey(vec![topology.rules().tx; topology.shards.len()], false).await;
+        let (mut rules, mut finding) = (topology.rules().clone(), inspect(topology, &survey));
         if matches!(finding, Finding::Fits) {
             let fenced = self.set_fence(true).await?;
-            (rules, finding) = (fenced.rules().clone(), self.inspect(&fenced).await);
+            (rules, finding) = (fenced.rules().clone(), self.inspect_quickly(&fenced).await);
         }
         let refusal = match finding {
             // If a fence was raised, that change wakes the coordinator, which lifts it.
@@ -116,25 +121,34 @@ impl Coordinator {
         self.revise_rules(&rules, |topology| end(topology, refusal)).await.map(|_| true)
     }
 
-    /// What the shards have found in all writes before these rules.
-    async fn inspect(&self, topology: &Topology) -> Finding {
-        let rules_tx = topology.rules().tx;
-        let survey = self.members.survey(vec![rules_tx; topology.shards.len()], false).await;
-        let report = |shard| {
-            survey.foremost(Group::Shard(shard)).filter(|report| report.through >= rules_tx)
-        };
-        let reports: Vec<_> = topology.shard_ids().map(report).collect();
-        let misfits =
-            reports.iter().flatten().flat_map(|report| &report.misfits).take(MAX_EXAMPLES);
-        let misfits: Vec<_> = misfits.map(|misfit| format!("  {misfit}")).collect();
-        if !misfits.is_empty() {
-            Finding::Misfits(misfits.join("\n"))
-        } else if reports.iter().all(|report| {
-            report.and_then(|report| report.converted).is_some_and(|progress| progress.finished)
-        }) {
-            Finding::Fits
-        } else {
-            Finding::Unknown
+    /// One replica of each shard is enough, so writes do not wait for a node that is slow or silent.
+    async fn inspect_quickly(&self, topology: &Topology) -> Finding {
+        for millis in [10, 30, 100, 300, 600] {
+            let (limit, started) = (Duration::from_millis(millis), Instant::now());
+            match inspect(topology, &self.members.survey_within(limit, Vec::new(), false).await) {
+                Finding::Unknown => sleep_until(started + limit).await,
+                finding => return finding,
+            }
         }
+        Finding::Unknown
+    }
+}
+
+/// What the shards have found in all writes before the topology's rules.
+fn inspect(topology: &Topology, survey: &Survey) -> Finding {
+    let report = |shard| {
+        survey.foremost(Group::Shard(shard)).filter(|report| report.through >= topology.rules().tx)
+    };
+    let reports: Vec<_> = topology.shard_ids().map(report).collect();
+    let misfits = reports.iter().flatten().flat_map(|report| &report.misfits).take(MAX_EXAMPLES);
+    let misfits: Vec<_> = misfits.map(|misfit| format!("  {misfit}")).collect();
+    if !misfits.is_empty() {
+        Finding::Misfits(misfits.join("\n"))
+    } else if reports.iter().all(|report| {
+        report.and_then(|report| report.converted).is_some_and(|progress| progress.finished)
+    }) {
+        Finding::Fits
+    } else {
+        Finding::Unknown
     }
 }

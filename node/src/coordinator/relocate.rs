@@ -12,12 +12,12 @@ use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 use tercet_model::ShardId;
 use tercet_proto::internal::{
-    DeliverRequest, Layout, PackRequest, PackResponse, Replicas, SpreadKey, Topology,
+    DeliverRequest, Head, Layout, PackRequest, PackResponse, Replicas, SpreadKey, Topology,
 };
 use tercet_proto::link::{Backoff, Client, is_transient};
 use tercet_proto::members::Survey;
 use tercet_proto::topology::{Group, THIS_TX};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 use tonic::Status;
 
 use super::Coordinator;
@@ -27,9 +27,12 @@ use super::balance::lightest;
 const SHORT_PASS: Duration = Duration::from_millis(250);
 /// If writes come as fast as they are copied, more passes gain nothing.
 const MAX_PASSES: usize = 8;
-/// How long one call may keep failing before its pass does, without and with writes waiting.
+/// How long one call may keep failing before its pass does.
 const PATIENCE: Duration = Duration::from_secs(10);
-const FENCED_PATIENCE: Duration = Duration::from_millis(500);
+/// How long writes are held for the last pass. Each try that runs out gives the next twice as long,
+/// so that a move ends even if writes come as fast as they are copied.
+const FENCE_LIMIT: Duration = Duration::from_secs(1);
+const MAX_FENCE_LIMIT: Duration = Duration::from_secs(8);
 const SOURCES_AT_ONCE: usize = 2;
 const MAX_SPREAD_KEYS: usize = 10_000;
 
@@ -109,21 +112,22 @@ impl Coordinator {
             "moving data to a new layout"
         );
         self.copied.store(0, Ordering::Relaxed);
-        let (mut since, mut passes) = (0, 0);
+        let (mut since, mut passes, mut limit) = (0, 0, FENCE_LIMIT);
         loop {
-            let started = Instant::now();
-            match self.pass(next.tx, &sources, since, PATIENCE).await {
-                Ok(until) => (since, passes) = (until, passes + 1),
+            let (started, head) = (Instant::now(), self.head()?);
+            match self.pass(next.tx, &sources, since, &head, SOURCES_AT_ONCE).await {
+                Ok(()) => (since, passes) = (head.tx, passes + 1),
                 Err(status) if is_transient(&status) => continue,
                 Err(status) => return Err(status),
             }
             if started.elapsed() > SHORT_PASS && passes < MAX_PASSES {
                 continue;
             }
-            let fenced = self.set_fence(true).await?;
-            if self.pass(next.tx, &sources, since, FENCED_PATIENCE).await.is_err() {
+            let (fenced, head) = (self.set_fence(true).await?, self.head()?);
+            let last = timeout(limit, self.pass(next.tx, &sources, since, &head, usize::MAX)).await;
+            if !matches!(last, Ok(Ok(()))) {
                 self.set_fence(false).await?;
-                passes = 0;
+                (passes, limit) = (MAX_PASSES, MAX_FENCE_LIMIT.min(limit * 2));
                 continue;
             }
             let flip = |topology: &mut Topology| {
@@ -141,41 +145,45 @@ impl Coordinator {
         }
     }
 
-    /// Copies what changed after `since`, and returns the transaction up to which that is done.
+    fn head(&self) -> Result<Head, Status> {
+        Ok(self.catalog.replica.view()?.head(u64::MAX))
+    }
+
+    /// Copies what changed after `since` and up to `head`.
     async fn pass(
         &self,
         r#move: u64,
         sources: &BTreeSet<ShardId>,
         since: u64,
-        patience: Duration,
-    ) -> Result<u64, Status> {
-        let head = self.catalog.replica.view()?.head(u64::MAX);
+        head: &Head,
+        at_once: usize,
+    ) -> Result<(), Status> {
         let drain = |&shard: &ShardId| {
             let need = head.shard_txs.get(shard as usize).copied().unwrap_or(head.tx);
-            self.drain(
-                PackRequest { shard, need, r#move, since, until: head.tx, after: Vec::new() },
-                patience,
-            )
+            self.drain(PackRequest {
+                shard,
+                need,
+                r#move,
+                since,
+                until: head.tx,
+                after: Vec::new(),
+            })
         };
         let drains: Vec<_> = sources.iter().map(drain).collect();
-        let at_once =
-            if patience == FENCED_PATIENCE { drains.len().max(1) } else { SOURCES_AT_ONCE };
-        stream::iter(drains).buffer_unordered(at_once).try_collect::<()>().await?;
-        Ok(head.tx)
+        stream::iter(drains).buffer_unordered(at_once).try_collect().await
     }
 
     /// Sends one source's parcels on, packing the next page while the last is delivered.
-    async fn drain(&self, request: PackRequest, patience: Duration) -> Result<(), Status> {
+    async fn drain(&self, request: PackRequest) -> Result<(), Status> {
         let pack = async |after: Vec<u64>| {
             let request = PackRequest { after, ..request.clone() };
             let ask = async |mut node: Client| node.pack(request.clone()).await;
-            self.persist(Group::Shard(request.shard), patience, ask).await
+            self.persist(Group::Shard(request.shard), ask).await
         };
         let mut page = pack(Vec::new()).await?;
         loop {
             let PackResponse { deliveries, next } = page;
-            let delivered =
-                try_join_all(deliveries.iter().map(|delivery| self.deliver(delivery, patience)));
+            let delivered = try_join_all(deliveries.iter().map(|delivery| self.deliver(delivery)));
             if next.is_empty() {
                 return delivered.await.map(drop);
             }
@@ -183,9 +191,9 @@ impl Coordinator {
         }
     }
 
-    async fn deliver(&self, delivery: &DeliverRequest, patience: Duration) -> Result<(), Status> {
+    async fn deliver(&self, delivery: &DeliverRequest) -> Result<(), Status> {
         let send = async |mut node: Client| node.deliver(delivery.clone()).await;
-        self.persist(Group::Shard(delivery.shard), patience, send).await?;
+        self.persist(Group::Shard(delivery.shard), send).await?;
         let entries = delivery
             .parcel
             .as_ref()
@@ -194,12 +202,7 @@ impl Coordinator {
         Ok(())
     }
 
-    async fn persist<T, F>(
-        &self,
-        group: Group,
-        patience: Duration,
-        call: impl Fn(Client) -> F,
-    ) -> Result<T, Status>
+    async fn persist<T, F>(&self, group: Group, call: impl Fn(Client) -> F) -> Result<T, Status>
     where
         F: Future<Output = Result<tonic::Response<T>, Status>>,
     {
@@ -208,7 +211,7 @@ impl Coordinator {
             match self.members.call_leader(group, &call).await {
                 Err(status)
                     if is_transient(&status)
-                        && Instant::now() < *give_up.get_or_insert(Instant::now() + patience) =>
+                        && Instant::now() < *give_up.get_or_insert(Instant::now() + PATIENCE) =>
                 {
                     sleep(backoff.next_pause()).await;
                 }

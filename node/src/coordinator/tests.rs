@@ -143,6 +143,22 @@ fn a_dead_node_is_replaced_only_once_there_is_room_and_a_quorum() {
 }
 
 #[test]
+fn a_move_to_a_node_that_is_given_up_keeps_the_old_replica() {
+    for (nodes, target, wanted) in [(vec![1, 4], vec![4], 1), (vec![1, 2, 3, 4], vec![2, 3, 4], 3)]
+    {
+        let mut topology = Topology { wanted_replicas: wanted, ..cluster(1) };
+        topology.nodes.push(Member { id: 4, address: "n4:1".into(), leaving: true });
+        topology.shards[0] = Replicas { nodes, target, founders: Vec::new() };
+        let steps = balance::plan(&topology, &survey(&topology, &[4]));
+        assert!(
+            matches!(&steps[0], Step::Aim(_, to) if to.contains(&1) && to.len() == wanted as usize)
+        );
+        settle(&mut topology, &[4]);
+        assert_eq!(topology.member(4), None);
+    }
+}
+
+#[test]
 fn the_replica_count_changes_one_node_at_a_time() {
     let mut topology = cluster(3);
     assert!(wish(&mut topology, reshape(Reshape::Replicas(4)), &[]).is_err());

@@ -13,8 +13,8 @@ use super::extra::ENTRIES;
 use super::index::{Index, Stays, key_of};
 use super::ledger::Ledger;
 use super::ownership::{Owner, Scope};
+use super::pack::absorbed_step;
 use super::pairs::{self, PairVersion};
-use super::parcel::absorbed_step;
 use super::plan::{Plan, Selection};
 use super::purge::ORPHANS;
 use super::rulebook::Rulebook;
@@ -117,6 +117,7 @@ impl Ledger<'_> {
         let is_gaining = |predicate| book.predicate(predicate).is_some_and(gains_reverse);
         let mut walk =
             plan.walk(true, self.allowance(), |v| v.is_current() || is_gaining(v.item.predicate))?;
+        self.shorten(&mut walk)?;
         chore.after = plan.next(&walk).map(Vec::from).unwrap_or_default();
         chore.done += walk.versions.iter().filter(|version| version.is_current()).count() as u64;
         self.spend(walk.seen);
@@ -185,6 +186,7 @@ impl Ledger<'_> {
             Scope::Triples(pattern) => {
                 let plan = Plan::resumed(self.store, self.book, pattern.into(), position(after)?)?;
                 let mut walk = plan.walk(true, limit, |_| true)?;
+                self.shorten(&mut walk)?;
                 let next = plan.next(&walk).map(Vec::from);
                 let foreign =
                     owner.take_foreign(self.store, &mut walk.versions, |version| version.item)?;

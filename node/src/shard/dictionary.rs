@@ -100,19 +100,6 @@ pub(super) fn intern<'a>(
     Ok(Interned { ids, revealed })
 }
 
-/// Numbers terms that come without fingerprints, and returns each one's id and fingerprint.
-pub(super) fn intern_terms(
-    store: &mut Store,
-    next_id: &mut TermId,
-    key: FingerprintKey,
-    terms: &[TermRef<'_>],
-) -> StateResult<Vec<(TermId, Fingerprint)>> {
-    let fingerprints: Vec<_> = terms.iter().map(|term| key.fingerprint(&term.cid())).collect();
-    let ids =
-        intern(store, next_id, fingerprints.iter().copied(), terms.iter().copied().map(Some))?.ids;
-    Ok(ids.into_iter().flatten().zip(fingerprints).collect())
-}
-
 pub(super) fn find(trees: &Snapshot, Fingerprint(key): Fingerprint) -> StateResult<Option<TermId>> {
     Ok(trees.get(IDS, key).next().transpose()?.map(|[word]| Entry(word).id()))
 }

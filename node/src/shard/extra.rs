@@ -3,11 +3,11 @@
 use std::ops::RangeInclusive;
 
 use tercet_btree::{Blobs, Pair, Tree};
-use tercet_kinds::{Edition, Entry, Fact, IndexKey, IndexWriter, KindError};
+use tercet_kinds::{Edition, Entry, Fact, IndexKey, IndexWriter, KindError, Rule};
 use tercet_model::{Batch, Key, Operation, TermRef, Triple, TxId};
 
 use super::dictionary::{self, TermId};
-use super::index::Version;
+use super::index::{Version, Walk};
 use super::ledger::Ledger;
 use crate::error::{StateError, StateResult};
 
@@ -16,6 +16,9 @@ pub(super) const ENTRIES: Tree<4, 3> = Tree::new("extra");
 /// (index, key) to the id of its blob.
 pub(super) const BLOB_IDS: Tree<4, 1> = Tree::new("extra_blob_ids");
 pub(super) const BLOBS: Blobs = Blobs::new("extra_blobs");
+
+/// Transaction to (index, key): what was absorbed while a move is being copied.
+pub(super) const ABSORBED_JOURNAL: Tree<1, 4> = Tree::new("extra_journal");
 
 const MAX_MISFITS: usize = 5;
 
@@ -167,7 +170,34 @@ impl Ledger<'_> {
         edition.kind.write(&mut writer, operation, facts)?;
         let [removes, inserts] = writer.changes;
         self.spend((removes.len() + inserts.len()).saturating_sub(facts.len()));
+        if edition.kind.rule() == Rule::Absorb && self.book.copying().is_some() {
+            let journal = inserts.iter().map(|entry| Pair::new([entry.value[2]], entry.key));
+            self.change(ABSORBED_JOURNAL, Vec::new(), journal.collect(), false)?;
+        }
         self.change(ENTRIES, removes, inserts, false)
+    }
+
+    /// Cuts a walk short after a page of text to index, since one triple may have thousands of keys.
+    pub fn shorten(&self, walk: &mut Walk<Triple<TermId>>) -> StateResult<()> {
+        let is_indexed = |version: &&Version| {
+            let registered =
+                self.book.predicate(version.item.predicate).filter(|_| version.is_current());
+            registered.is_some_and(|one| one.editions().any(|edition| edition.kind.has_index()))
+        };
+        let indexed: Vec<_> = walk.versions.iter().filter(is_indexed).copied().collect();
+        let fitting = spell(self.store, &indexed)?.len();
+        if fitting < indexed.len() {
+            let last = indexed[fitting - 1].item;
+            let kept = walk
+                .versions
+                .iter()
+                .rposition(|version| version.item == last)
+                .map_or(0, |at| at + 1);
+            walk.seen = walk.seen.saturating_sub(walk.versions.len() - kept);
+            walk.versions.truncate(kept);
+            walk.stopped_at = Some(last);
+        }
+        Ok(())
     }
 
     /// Removes some of an index that nothing uses, and says whether it is all gone.

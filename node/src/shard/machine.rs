@@ -14,14 +14,15 @@ use tercet_proto::internal::{
     Advance, Committed, Horizon, Parcel, Progress, Rules, ShardCommand, ShardState, Stage,
 };
 
+use super::extra::ABSORBED_JOURNAL;
 use super::index::Index;
 use super::ledger::Ledger;
 use super::pairs::{CURRENT, JOURNAL};
-use super::parcel::Unpacked;
 use super::rulebook::{Rulebook, Seat, named_terms};
 use super::staged::{Checked, Staged};
+use super::unpack::Unpacked;
 use super::view::{Contents, ShardView};
-use super::{chores, dictionary, purge, statistics};
+use super::{chores, purge, statistics};
 use crate::error::{StateError, StateResult};
 use crate::machine::{Garbage, StateMachine};
 use crate::versioned::FormatError;
@@ -160,14 +161,14 @@ impl Shard {
     }
 
     fn adopt(&mut self, rules: Rules) -> StateResult<()> {
-        let (next_id, key) = (&mut self.state.next_term_id, self.book.seat.key);
-        dictionary::intern_terms(&mut self.store, next_id, key, &named_terms(&rules))?;
+        self.ledger(0).intern(&named_terms(&rules))?;
         self.staged.drop_older_than(rules.tx);
         let ends_copy = rules.next_layout.is_none();
         let old = self.state.rules.replace(rules).unwrap_or_default();
         if old.next_layout.is_some() && ends_copy {
             self.state.previous_layout = old.layout;
             self.store.clear(JOURNAL)?;
+            self.store.clear(ABSORBED_JOURNAL)?;
         }
         let old = self.book.clone();
         self.reread_rules()?;

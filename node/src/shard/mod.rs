@@ -5,7 +5,7 @@
 //! | What is stored | the `dictionary` of terms, the triples' `index`es, raw `pairs`, kinds' `extra` indexes, `statistics` |
 //! | What governs it | the `rulebook`, and the `ownership` of data that is moving |
 //! | Writes | `machine` holds `staged` slices until they are committed, `write` applies one, and the `ledger` keeps all trees in step |
-//! | Background work | `purge`, `chores`, and `parcel`s for other shards |
+//! | Background work | `purge`, `chores`, and moves, which `pack` and `unpack` parcels |
 //! | Reads | a `view` has contents, which answer patterns by a `plan`, list `changes` and run kinds' `search`es |
 //! | Clocks and sockets | `replica` follows the catalog and serves pages, and `scan` streams |
 
@@ -17,8 +17,8 @@ mod index;
 mod ledger;
 mod machine;
 mod ownership;
+mod pack;
 mod pairs;
-mod parcel;
 mod plan;
 mod purge;
 mod replica;
@@ -29,6 +29,7 @@ mod staged;
 mod statistics;
 #[cfg(test)]
 mod tests;
+mod unpack;
 mod view;
 mod write;
 

@@ -12,7 +12,7 @@ use tercet_proto::internal::{
     SearchResponse, ShardCommand, ShardPosition, Stage, StatisticsRequest, StatisticsResponse,
     Vantage,
 };
-use tercet_proto::keys::{decode_fingerprints, mark, position};
+use tercet_proto::keys::{decode_fingerprints, marks, position};
 use tercet_proto::link::{Backoff, Client};
 use tercet_proto::members::Members;
 use tercet_proto::topology::Group;
@@ -22,9 +22,9 @@ use tonic::Status;
 use super::changes::ChangeSearch;
 use super::extra::ENTRIES;
 use super::machine::Shard;
-use super::parcel::Unpacked;
 use super::rulebook::Seat;
 use super::staged::Checked;
+use super::unpack::Unpacked;
 use super::view::Reading;
 use super::{dictionary, pairs, statistics, write};
 use crate::NodeError;
@@ -140,7 +140,7 @@ impl ShardReplica {
         });
         if is_due.await? {
             let (request_high, request_low) = rand::random();
-            let footprint = tercet_model::Position::ALL.map(|position| mark(position, None)).into();
+            let footprint = marks(Pattern::ANY).into();
             let (shards, expires) = (vec![self.seat.shard], u64::MAX);
             let commit = Commit {
                 request_high,

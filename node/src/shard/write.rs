@@ -3,8 +3,8 @@
 //! Only real changes are written: asserting a present triple or retracting an absent one leaves no
 //! trace. A triple that a slice both retracts and asserts is treated as asserted only.
 
-use tercet_kinds::Entry;
-use tercet_model::{Fingerprint, Operation, Pattern, Term, Triple};
+use tercet_kinds::{Edition, Entry};
+use tercet_model::{Cid, Fingerprint, Operation, Pattern, Term, TermRef, Triple};
 use tercet_proto::internal::{Increment, SweepProgress};
 use tercet_proto::keys::position;
 
@@ -14,7 +14,8 @@ use super::index::{Index, Probe, Version};
 use super::ledger::Ledger;
 use super::ownership::retain_own;
 use super::pairs::{self, PairRange, PairVersion};
-use super::plan::{Plan, for_each_step};
+use super::plan::{Plan, Selection, for_each_step};
+use super::rulebook::Rulebook;
 use super::staged::Checked;
 use super::statistics;
 use crate::error::{StateError, StateResult};
@@ -73,15 +74,38 @@ impl Ledger<'_> {
         Ok(true)
     }
 
+    /// Numbers terms that come without fingerprints, and returns each one's id and fingerprint.
+    pub fn intern(&mut self, terms: &[TermRef<'_>]) -> StateResult<Vec<(TermId, Fingerprint)>> {
+        let fingerprints: Vec<_> =
+            terms.iter().map(|term| self.book.seat.key.fingerprint(&term.cid())).collect();
+        let (next_id, spellings) = (&mut self.state.next_term_id, terms.iter().copied().map(Some));
+        let interned =
+            dictionary::intern(self.store, next_id, fingerprints.iter().copied(), spellings)?;
+        self.index_revealed(&interned.revealed)?;
+        Ok(interned.ids.into_iter().flatten().zip(fingerprints).collect())
+    }
+
     /// Indexes the triples whose object was a bare CID, now that their kinds can read it.
     fn index_revealed(&mut self, literals: &[TermId]) -> StateResult<()> {
-        let (trees, book) = (self.store.snapshot(), self.book);
-        for &object in literals.iter().filter(|_| book.registry.iter().next().is_some()) {
-            let selection = Pattern::new(None, None, Some(object)).into();
+        let Some(&first) = literals.first() else { return Ok(()) };
+        let (trees, book, bare) = (self.store.snapshot(), self.book, Term::from(Cid([0; 32])));
+        let cares = |edition: &Edition| {
+            edition.kind.has_index() && edition.kind.check(bare.as_ref()).is_ok()
+        };
+        let predicates = book.predicates().into_iter().filter(|(_, one)| one.editions().any(cares));
+        let predicates: Vec<_> = predicates.map(|(id, _)| id).collect();
+        let having =
+            |object| Selection::new(Pattern::new(None, None, object), Some(predicates.clone()));
+        // Without an index by object, one scan serves for all.
+        let literals = dictionary::sorted(literals.iter().copied());
+        let is_indexed = Plan::new(&trees, book, having(Some(first)), None)?.index != Index::Spo;
+        let objects =
+            if is_indexed { literals.iter().copied().map(Some).collect() } else { vec![None] };
+        let is_revealed = |version: &Version| literals.binary_search(&version.item.object).is_ok();
+        objects.into_iter().try_for_each(|object| {
             let index = |versions: Vec<_>| self.index_kinds(Operation::Assert, &versions);
-            for_each_step(&trees, book, &selection, false, |_| true, index)?;
-        }
-        Ok(())
+            for_each_step(&trees, book, &having(object), false, is_revealed, index)
+        })
     }
 
     /// Turns each increment into the assert of its counter's new value.
@@ -118,12 +142,7 @@ impl Ledger<'_> {
         };
         let sums = slice.increments.iter().map(sum).collect::<StateResult<Vec<_>>>()?;
         let terms: Vec<_> = sums.iter().map(|(_, term)| term.as_ref()).collect();
-        let objects = dictionary::intern_terms(
-            self.store,
-            &mut self.state.next_term_id,
-            self.book.seat.key,
-            &terms,
-        )?;
+        let objects = self.intern(&terms)?;
         let sightings = sums.iter().zip(objects).zip(slice.increments).map(
             |((([s, p], _), (o, object)), increment)| {
                 (Triple::new(*s, *p, o), slice.fingerprint(increment.subject), object)
@@ -183,6 +202,7 @@ impl Ledger<'_> {
         let plan = Plan::resumed(self.store, self.book, pattern.into(), position(after)?)?;
         let mut walk =
             plan.walk(false, self.allowance(), |v| spared.binary_search(&v.item).is_err())?;
+        self.shorten(&mut walk)?;
         let next = plan.next(&walk);
         retain_own(self.book.owner(), self.store, &mut walk.versions, |version| version.item)?;
         self.retire(&walk.versions.iter().map(|version| version.closed(tx)).collect::<Vec<_>>())?;
@@ -241,7 +261,7 @@ type EntryRange = std::ops::RangeInclusive<tercet_btree::Pair<4, 3>>;
 /// Each predicate with a retention, and the index entries that are too old at this time.
 ///
 /// Nothing expires while data is moving: the shard may not own it, or may be fenced.
-pub(super) fn expired(book: &super::rulebook::Rulebook, micros: u64) -> Vec<(TermId, EntryRange)> {
+pub(super) fn expired(book: &Rulebook, micros: u64) -> Vec<(TermId, EntryRange)> {
     let predicates = book.predicates().into_iter().filter(|_| book.shift.is_none());
     let ranges = predicates.filter_map(|(id, one)| {
         let keys = one.active.kind.expired(micros.try_into().unwrap_or(i64::MAX))?;

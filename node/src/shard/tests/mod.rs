@@ -4,9 +4,11 @@ mod model;
 mod reads;
 mod rig;
 
-use tercet_model::{Pattern, Term};
+use tercet_model::{Cid, Key, Pattern, Term};
 use tercet_proto::internal::shard_command::Command;
-use tercet_proto::internal::{Advance, Edition, Registration, Slice, Stage, Vantage};
+use tercet_proto::internal::{Advance, Edition, Layout, Registration, Slice, Stage, Vantage};
+use tercet_proto::keys::RawPair;
+use tercet_proto::topology::THIS_TX;
 use tercet_proto::v1::{Definition, IndexProfile};
 
 use self::rig::{Rig, Transaction};
@@ -67,6 +69,46 @@ fn long_terms_shorten_a_page_and_lose_nothing() {
     assert_eq!(reading.read(&search, Some(10)).unwrap().count, 1);
     assert!(objects(&mut rig) == long);
     assert_eq!(rig.changes(&Pattern::ANY, 1, rig.at(1)).unwrap().len(), 3);
+}
+
+#[test]
+fn a_long_history_of_metadata_moves_in_bounded_pages() {
+    let (mut rig, grown) = (one_shard(), tercet_model::Layout::new(2, []));
+    let key = (0..)
+        .map(|byte| Cid([byte; 32]))
+        .find(|&key| grown.home(&Key::Raw(key)) == Some(1))
+        .unwrap();
+    let marked = |round: u8| (RawPair::marker(key), vec![round; 1 << 20]);
+    (1..=12).for_each(|round| {
+        rig.commit(&Transaction { inserts: [marked(round)].into(), ..Default::default() })
+    });
+    rig.add_member();
+    rig.revise(|rules| {
+        rules.next_layout = Some(Layout { tx: THIS_TX, shards: 2, spread: Vec::new() })
+    });
+    for (to, parcel) in rig.pack(0) {
+        assert!(parcel.encoded_len() < 6 << 20);
+        rig.apply(to, parcel);
+    }
+    rig.revise(|rules| rules.layout = rules.next_layout.take());
+    rig.settle();
+    assert!((1..=12).all(|round| rig.pairs(rig.at(round.into())) == [marked(round)]));
+}
+
+#[test]
+fn a_conversion_indexes_long_texts_a_few_at_a_time() {
+    let mut rig = one_shard();
+    let texts: Vec<_> =
+        (0..4).map(|n| format!("\"{} {n} a b c d\"", "x".repeat(600_000))).collect();
+    rig.commit(&Transaction::asserting(&Vec::from_iter(texts.iter().map(|text| ["a", "p", text]))));
+    let definition = Some(Definition { kind: "text".into(), ..Default::default() });
+    let pending = Some(Edition { definition, index: 1 });
+    rig.revise(|rules| {
+        rules.registrations.push(Registration { predicate: "p".into(), active: None, pending })
+    });
+    rig.advance(5);
+    let progress = rig.members[0].shard.view().converted.unwrap();
+    assert_eq!((progress.done, progress.total, progress.finished), (1, 4, false));
 }
 
 #[test]

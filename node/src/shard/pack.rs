@@ -1,4 +1,4 @@
-//! Packs the data that a move takes from a shard, and unpacks it at the other end.
+//! Packs the data that a move takes from a shard.
 //!
 //! A parcel holds whole versions, with the transactions that began and ended them. A version only
 //! ever goes from absent to current to ended, so parcels can be repeated and can overtake each other.
@@ -6,23 +6,20 @@
 use std::collections::BTreeMap;
 use std::ops::Bound;
 
-use tercet_btree::{Pair, Snapshot};
-use tercet_model::{Batch, Operation, Pattern, ShardId, TermRef, Triple, TxId};
-use tercet_proto::convert::Malformed;
+use tercet_btree::{Pair, Snapshot, Tree};
+use tercet_model::{Operation, Pattern, ShardId, Triple, TxId};
 use tercet_proto::internal::{DeliverRequest, PackRequest, PackResponse, Parcel, RawStay};
 use tercet_proto::keys::{RawPair, change_at, position, stamp};
 use tonic::Status;
 
 use super::changes::{log_entry, position_of};
 use super::dictionary::{self, TermId};
-use super::extra::{ENTRIES, whole};
+use super::extra::{ABSORBED_JOURNAL, ENTRIES, whole};
 use super::index::{Index, LOG, Probe, Version};
-use super::ledger::Ledger;
 use super::ownership::{Scope, Shift, pair_shard};
 use super::pairs::{self, JOURNAL, PairRange, PairVersion};
 use super::plan::{Plan, for_each_step};
 use super::rulebook::Rulebook;
-use super::statistics;
 use super::view::Contents;
 use crate::error::StateResult;
 
@@ -59,23 +56,22 @@ struct Packing<'a> {
     parcels: BTreeMap<ShardId, Parcel>,
     /// The page has too many bytes, and must be made again with fewer entries.
     overflowed: bool,
+    /// A page of one item sends its versions that began after `floor`. If they are too many, it
+    /// stops at `cut`, and the next page goes on from there.
+    floor: u64,
+    cut: Option<u64>,
 }
 
 impl Contents {
     pub fn pack(&self, request: &PackRequest) -> StateResult<PackResponse> {
         let shift = self.book.copying().filter(|shift| shift.to_tx == request.r#move);
         let shift = shift.ok_or_else(|| Status::aborted("that move is not under way"))?;
-        let (&part, after) = request.after.split_first().unwrap_or((&0, &[]));
-        let mut limit = PAGE_ENTRIES;
+        let (&[part, floor], after) = request.after.split_first_chunk().unwrap_or((&[0, 0], &[]));
+        let mut limit = if floor > 0 { 1 } else { PAGE_ENTRIES };
         loop {
-            let mut packing = Packing {
-                contents: self,
-                shift,
-                request,
-                limit,
-                parcels: BTreeMap::new(),
-                overflowed: false,
-            };
+            let (parcels, overflowed, cut) = Default::default();
+            let mut packing =
+                Packing { contents: self, shift, request, limit, parcels, overflowed, floor, cut };
             let next = packing.step(part as usize, after)?;
             if packing.overflowed {
                 limit = limit.div_ceil(4);
@@ -107,10 +103,10 @@ impl Contents {
 }
 
 impl Packing<'_> {
-    /// Packs from one part, and returns the position after it: a part and a place in it.
+    /// Packs from one part, and returns the position after it: a part, a floor and a place.
     fn step(&mut self, part: usize, after: &[u64]) -> StateResult<Vec<u64>> {
         let (scopes, is_first_pass) = (&self.shift.scopes, self.request.since == 0);
-        // Later passes read what has changed: the log, the journal, and what has no log.
+        // Later passes read what has changed: the log and the two journals.
         let parts =
             if is_first_pass { scopes.len() } else { 2 + usize::from(self.shift.is_growth()) };
         let next = match (is_first_pass, part, scopes.get(part)) {
@@ -118,18 +114,27 @@ impl Packing<'_> {
             (true, _, Some(Scope::Pairs(range))) => self.all_pairs(*range, after)?,
             (false, 0, _) => self.changed_triples(after)?,
             (false, 1, _) => self.changed_pairs(after)?,
-            (true, _, Some(Scope::Absorbed)) | (false, 2, _) => self.absorbed(after)?,
+            (false, 2, _) => self.changed_absorbed(after)?,
+            (true, _, Some(Scope::Absorbed)) => self.all_absorbed(after)?,
             _ => None,
         };
-        Ok(match next {
-            Some(next) => [&[part as u64], &next[..]].concat(),
-            None => (part + 1 < parts).then_some(part as u64 + 1).into_iter().collect(),
+        Ok(match (self.cut, next) {
+            (Some(floor), _) => [&[part as u64, floor], after].concat(),
+            (None, Some(next)) => [&[part as u64, 0], &next[..]].concat(),
+            (None, None) if part + 1 < parts => vec![part as u64 + 1, 0],
+            (None, None) => Vec::new(),
         })
+    }
+
+    /// Notes that the page has no room for more after this version.
+    fn is_full_after<T>(&mut self, version: &Version<T>) {
+        if self.limit > 1 { self.overflowed = true } else { self.cut = Some(version.asserted) }
     }
 
     /// What is behind the horizon is on its way out, and may be partly gone.
     fn is_wanted<T: Copy>(&self, version: &Version<T>) -> bool {
         version.changed_in(self.request.since, self.request.until)
+            && version.asserted > self.floor
             && version.retracted.is_none_or(|retracted| retracted > self.contents.horizon)
     }
 
@@ -163,6 +168,10 @@ impl Packing<'_> {
             .collect();
         changes.sort_unstable_by_key(|(_, change)| change.triple);
 
+        let txs = |at: Option<&[u64; 4]>| at.map_or(0, |&at| change_at(at).0.0);
+        let (since, until) = (txs(positions.first()).saturating_sub(1), txs(positions.last()));
+        let is_wanted =
+            |version: &Version| self.is_wanted(version) && version.changed_in(since, until);
         let (mut versions, mut probe) = (Vec::new(), Probe::new(trees, Index::Spo.current()));
         for same in changes.chunk_by(|a, b| a.1.triple == b.1.triple) {
             let triple = same[0].1.triple;
@@ -173,17 +182,12 @@ impl Packing<'_> {
                 {
                     versions.push(current)
                 }
-                _ => for_each_step(
-                    trees,
-                    book,
-                    &triple.map(Some).into(),
-                    true,
-                    |v| self.is_wanted(v),
-                    |all| {
+                _ => {
+                    for_each_step(trees, book, &triple.map(Some).into(), true, is_wanted, |all| {
                         versions.extend(all);
                         Ok(())
-                    },
-                )?,
+                    })?
+                }
             }
         }
         self.add_triples(&versions)?;
@@ -206,6 +210,10 @@ impl Packing<'_> {
     }
 
     fn add_triples(&mut self, versions: &[Version]) -> StateResult<()> {
+        let (versions, rest) = versions.split_at(versions.len().min(2 * PAGE_ENTRIES));
+        if let Some(last) = versions.last().filter(|_| !rest.is_empty()) {
+            self.is_full_after(last);
+        }
         let (trees, shift) = (&self.contents.trees, self.shift);
         let located = shift.locate(trees, versions.iter().map(|version| version.item))?;
         let mut leaving: BTreeMap<ShardId, Vec<Version>> = BTreeMap::new();
@@ -242,15 +250,7 @@ impl Packing<'_> {
 
     fn changed_pairs(&mut self, after: &[u64]) -> StateResult<Next> {
         let trees = &self.contents.trees;
-        let after_tx = |tx: u64| Pair::new([tx + 1, 0, 0, 0, 0], [0; 4]);
-        let start = match position(after)? {
-            Some([tx, a, b, c, d, e, f, g, h]) => {
-                Bound::Excluded(Pair::new([tx, a, b, c, d], [e, f, g, h]))
-            }
-            None => Bound::Included(after_tx(self.request.since)),
-        };
-        let entries = trees.range(JOURNAL, (start, Bound::Excluded(after_tx(self.request.until))));
-        let entries = entries.take(self.limit).collect::<Result<Vec<_>, _>>()?;
+        let entries = self.journal(JOURNAL, after)?;
         let mut changed: Vec<_> = entries
             .iter()
             .map(pairs::pair_after_tx)
@@ -258,16 +258,18 @@ impl Packing<'_> {
             .collect();
         changed.sort_unstable();
         changed.dedup();
+        let txs = |entry: Option<&Pair<5, 4>>| entry.map_or(0, |entry| entry.key[0]);
+        let (since, until) = (txs(entries.first()).saturating_sub(1), txs(entries.last()));
+        let is_wanted =
+            |version: &PairVersion| self.is_wanted(version) && version.changed_in(since, until);
         let mut versions = Vec::new();
         for pair in changed {
             versions.extend(
-                PairRange(pair, pair)
-                    .walk(trees, None, true, usize::MAX, |v| self.is_wanted(v))?
-                    .versions,
+                PairRange(pair, pair).walk(trees, None, true, usize::MAX, is_wanted)?.versions,
             );
         }
         self.add_pairs(&versions)?;
-        Ok(entries.get(self.limit - 1).map(|last| [&last.key[..], &last.value].concat()))
+        Ok(self.after_journal(&entries))
     }
 
     fn pair_destination(&self, pair: &RawPair) -> Option<ShardId> {
@@ -276,18 +278,14 @@ impl Packing<'_> {
 
     fn add_pairs(&mut self, versions: &[PairVersion]) -> StateResult<()> {
         let mut bytes = 0;
-        for version in versions {
+        for (at, version) in versions.iter().enumerate() {
             let Some(to) = self.pair_destination(&version.item) else { continue };
             let metadata = if version.item.is_marker() {
                 pairs::metadata(&self.contents.trees, version)?
             } else {
                 Vec::new()
             };
-            bytes += metadata.len();
-            if bytes > PAGE_BYTES && self.limit > 1 {
-                self.overflowed = true;
-                break;
-            }
+            bytes += metadata.len() + 64;
             let (pair, retracted) = (version.item.to_bytes(), version.retracted.unwrap_or(0));
             self.parcels.entry(to).or_default().pairs.push(RawStay {
                 pair,
@@ -295,168 +293,57 @@ impl Packing<'_> {
                 retracted,
                 metadata,
             });
+            if bytes > PAGE_BYTES && at + 1 < versions.len() {
+                self.is_full_after(version);
+                break;
+            }
         }
         Ok(())
     }
 
-    fn absorbed(&mut self, after: &[u64]) -> StateResult<Next> {
+    fn all_absorbed(&mut self, after: &[u64]) -> StateResult<Next> {
         let (entries, next) =
             absorbed_step(&self.contents.trees, &self.contents.book, after, self.limit)?;
-        for Pair { key, value: [_, _, tx] } in
-            entries.into_iter().filter(|e| e.value[2] > self.request.since)
-        {
-            let [from, to] =
-                [&self.shift.from, &self.shift.to].map(|layout| layout.owner(key[1] as u16));
-            if let Some(to) = self.destination(from, to) {
-                self.parcels.entry(to).or_default().absorbed.extend(key.into_iter().chain([tx]));
-            }
-        }
+        entries.into_iter().for_each(|entry| self.add_absorbed(entry.key, entry.value[2]));
         Ok(next)
     }
-}
 
-/// A parcel whose parts are known to fit together.
-pub(super) struct Unpacked<'a> {
-    triples: Batch,
-    stays: &'a [[u64; 2]],
-    pairs: BTreeMap<PairVersion, &'a [u8]>,
-    absorbed: &'a [[u64; 5]],
-    dropped: &'a BTreeMap<String, u64>,
-}
+    fn changed_absorbed(&mut self, after: &[u64]) -> StateResult<Next> {
+        let entries = self.journal(ABSORBED_JOURNAL, after)?;
+        entries.iter().for_each(|entry| self.add_absorbed(entry.value, entry.key[0]));
+        Ok(self.after_journal(&entries))
+    }
 
-fn version<T>(item: T, [asserted, retracted]: [u64; 2]) -> Version<T> {
-    Version { item, asserted, retracted: (retracted > 0).then_some(retracted) }
-}
+    fn add_absorbed(&mut self, key: [u64; 4], tx: u64) {
+        let [from, to] =
+            [&self.shift.from, &self.shift.to].map(|layout| layout.owner(key[1] as u16));
+        if let Some(to) = self.destination(from, to) {
+            self.parcels.entry(to).or_default().absorbed.extend(key.into_iter().chain([tx]));
+        }
+    }
 
-impl<'a> Unpacked<'a> {
-    pub fn new(parcel: &'a Parcel) -> Result<Self, Malformed> {
-        let triples = Batch::try_from(parcel.triples.clone().unwrap_or_default())?;
-        let pair = |stay: &'a RawStay| {
-            Ok((
-                version(RawPair::decode(&stay.pair)?, [stay.asserted, stay.retracted]),
-                &stay.metadata[..],
-            ))
+    /// The pass's next entries of a tree whose keys start with a transaction.
+    fn journal<const K: usize, const V: usize>(
+        &self,
+        tree: Tree<K, V>,
+        after: &[u64],
+    ) -> StateResult<Vec<Pair<K, V>>> {
+        let after_tx = |tx: u64| {
+            Pair::new(std::array::from_fn(|word| if word == 0 { tx + 1 } else { 0 }), [0; V])
         };
-        let pairs = parcel.pairs.iter().map(pair).collect::<Result<_, Malformed>>()?;
-        match (parcel.stays.as_chunks(), parcel.absorbed.as_chunks()) {
-            ((stays, []), (absorbed, [])) if stays.len() == triples.len() => {
-                Ok(Self { triples, stays, pairs, absorbed, dropped: &parcel.dropped })
-            }
-            _ => Err(Malformed::Message("the parts of a parcel do not fit together")),
-        }
-    }
-}
-
-/// What a shard must do with the versions in a parcel.
-struct Arrivals<T> {
-    retired: Vec<Version<T>>,
-    added: Vec<Version<T>>,
-}
-
-impl<T: Copy> Arrivals<T> {
-    /// `held` gives the shard's own version with the same start, and is asked in ascending order.
-    fn sort_out(
-        sorted: impl IntoIterator<Item = Version<T>>,
-        horizon: u64,
-        mut held: impl FnMut(&Version<T>) -> StateResult<Option<Version<T>>>,
-    ) -> StateResult<Self> {
-        let mut arrivals = Self { retired: Vec::new(), added: Vec::new() };
-        for version in sorted {
-            match held(&version)? {
-                None if version.retracted.is_none_or(|retracted| retracted > horizon) => {
-                    arrivals.added.push(version)
-                }
-                Some(own) if own.is_current() && !version.is_current() => {
-                    arrivals.retired.push(version)
-                }
-                _ => {}
-            }
-        }
-        Ok(arrivals)
-    }
-}
-
-impl Ledger<'_> {
-    pub fn unpack(&mut self, parcel: &Unpacked<'_>) -> StateResult<()> {
-        self.unpack_triples(parcel)?;
-
-        let (mut current, mut history) =
-            (Probe::new(self.store, pairs::CURRENT), Probe::new(self.store, pairs::HISTORY));
-        let arrivals =
-            Arrivals::sort_out(parcel.pairs.keys().copied(), self.horizon(), |version| {
-                let is_current = current
-                    .find(pairs::stored(&version.item, &[version.asserted], 0), 5)?
-                    .is_some();
-                let past = history.find(pairs::stored(&version.item, &[version.asserted], 0), 5)?;
-                Ok(past
-                    .map(|past| version.closed(past.value[5]))
-                    .or(is_current.then(|| version.opened())))
-            })?;
-        self.retire_pairs(&arrivals.retired)?;
-        self.insert_pairs(&arrivals.added, |marker| parcel.pairs[marker])?;
-
-        let absorbed = parcel
-            .absorbed
-            .iter()
-            .map(|&[index, a, b, c, tx]| Pair::new([index, a, b, c], [0, 0, tx]));
-        self.change(ENTRIES, Vec::new(), absorbed.collect(), false)?;
-        parcel.absorbed.iter().for_each(|entry| self.note_change(Operation::Assert, entry[4]));
-
-        let predicates: Vec<_> =
-            parcel.dropped.keys().map(|spelling| TermRef::trusted(spelling)).collect();
-        let ids = dictionary::intern_terms(
-            self.store,
-            &mut self.state.next_term_id,
-            self.book.seat.key,
-            &predicates,
-        )?;
-        for ((id, _), &tx) in ids.into_iter().zip(parcel.dropped.values()) {
-            let dropped = self.state.dropped.entry(id).or_default();
-            *dropped = tx.max(*dropped);
-        }
-        Ok(())
+        let start = match after
+            .split_first_chunk()
+            .and_then(|(key, value)| Some((*key, value.try_into().ok()?)))
+        {
+            Some((key, value)) => Bound::Excluded(Pair::new(key, value)),
+            None => Bound::Included(after_tx(self.request.since)),
+        };
+        let entries =
+            self.contents.trees.range(tree, (start, Bound::Excluded(after_tx(self.request.until))));
+        Ok(entries.take(self.limit).collect::<Result<_, _>>()?)
     }
 
-    fn unpack_triples(&mut self, parcel: &Unpacked<'_>) -> StateResult<()> {
-        let terms: Vec<_> = parcel.triples.terms().iter().collect();
-        let terms = dictionary::intern_terms(
-            self.store,
-            &mut self.state.next_term_id,
-            self.book.seat.key,
-            &terms,
-        )?;
-        let rows = parcel
-            .triples
-            .rows()
-            .iter()
-            .map(|row| Triple::from(row.map(|index| terms[index as usize])));
-        let rows: Vec<_> =
-            rows.zip(parcel.stays).map(|(triple, &stay)| version(triple, stay)).collect();
-        let mut versions: Vec<_> =
-            rows.iter().map(|row| row.with(row.item.map(|(id, _)| id))).collect();
-        versions.sort_unstable();
-
-        let (mut current, mut history) = (
-            Probe::new(self.store, Index::Spo.current()),
-            Probe::new(self.store, Index::Spo.history()),
-        );
-        let arrivals = Arrivals::sort_out(versions, self.horizon(), |version| {
-            let Triple { subject, predicate, object } = version.item;
-            let is_current = current
-                .find(Pair::new([subject, predicate], [object, version.asserted]), 2)?
-                .is_some();
-            let past =
-                history.find(Pair::new([subject, predicate], [object, version.asserted, 0]), 2)?;
-            Ok(past
-                .map(|past| version.closed(past.value[2]))
-                .or(is_current.then(|| version.opened())))
-        })?;
-        self.retire(&arrivals.retired)?;
-        self.insert(&arrivals.added)?;
-        let present = rows.iter().filter(|row| row.is_current()).map(|row| row.item);
-        statistics::observe(
-            self.store,
-            present.map(|triple| (triple.predicate.0, triple.subject.1, triple.object.1)),
-        )
+    fn after_journal<const K: usize, const V: usize>(&self, entries: &[Pair<K, V>]) -> Next {
+        entries.get(self.limit - 1).map(|last| [&last.key[..], &last.value].concat())
     }
 }
