@@ -39,8 +39,12 @@ impl Default for Definition {
 impl Definition {
     /// A kind with its default parameters, history and reverse indexes.
     pub fn new(kind: impl Into<String>) -> Self {
-        let kind = Some(kind.into()).filter(|kind| !kind.is_empty()).unwrap_or_else(|| SET.into());
-        Self { kind, parameters: BTreeMap::new(), no_history: false, no_reverse: false }
+        Self {
+            kind: kind.into(),
+            parameters: BTreeMap::new(),
+            no_history: false,
+            no_reverse: false,
+        }
     }
 
     /// Sets `retention_days` for `timeseries`, or `false_positive_rate` for `bloom`.
@@ -71,8 +75,8 @@ impl Definition {
 
     fn decode(definition: v1::Definition) -> Self {
         let v1::Definition { kind, parameters, no_history, no_reverse } = definition;
-        let parameters = parameters.into_iter().collect();
-        Self { parameters, no_history, no_reverse, ..Self::new(kind) }
+        let kind = if kind.is_empty() { SET.into() } else { kind };
+        Self { kind, parameters: parameters.into_iter().collect(), no_history, no_reverse }
     }
 }
 

@@ -5,7 +5,7 @@ mod ontology;
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, bail};
 use clap::{Args, Subcommand};
 use tercet_client::{Client, Definition, Outcome, Progress, Term};
 
@@ -79,13 +79,17 @@ impl Command {
 }
 
 async fn define(client: &Client, definitions: &[(Term, Definition)]) -> Result<()> {
+    // The API reads an empty kind as a set, so a blank left by mistake would unregister a predicate.
+    if let Some((predicate, _)) = definitions.iter().find(|(_, one)| one.kind.is_empty()) {
+        bail!("the kind of {predicate} is empty: write `set` for a plain set");
+    }
     let meter = Meter::new();
     let show = |Progress { done, total, .. }| {
         meter.show(&meter::describe("checking and indexing triples", done, Some(total.max(done))));
     };
     let outcome = meter.during(client.define_all(definitions, show)).await?;
     let tx = outcome.map_err(|error| match error.outcome() {
-        Outcome::NotCommitted => anyhow!("{error}\nNo predicate was changed."),
+        Outcome::NotCommitted => error.into(),
         Outcome::Unknown => {
             anyhow!("{error}\nThe change may go on: `tercet predicate list` shows how it stands.")
         }

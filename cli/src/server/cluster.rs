@@ -190,7 +190,7 @@ async fn supervise(
             () = signals.next() => return Ok(()),
             Some(exit) = exits.next() => {
                 let (member, status) = exit?;
-                warn!("{} ended ({status}); restart it from cluster.json", member.name());
+                warn!("{} ended ({status}); its command is in cluster.json", member.name());
                 if !ready && failed(status) {
                     working_nodes -= usize::from(member.role == Role::Node);
                     ensure!(member.role == Role::Node, "the router could not start");
