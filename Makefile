@@ -2,11 +2,13 @@ CARGO ?= cargo
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 PYTHON_FILES = $(shell git ls-files --cached --others --exclude-standard '*.py')
 
-.PHONY: help build demo test lint bench
+.PHONY: help build demo image up down test lint bench
 
 help:
 	@echo 'make build   build $(TARGET)/release/tercet'
 	@echo 'make demo    build, load a small graph and show some queries'
+	@echo 'make up      build an image, and start 4 nodes and 2 routers with Docker Compose'
+	@echo 'make down    stop them, and keep their data'
 	@echo 'make test    run every test; ARGS=WORD runs those with WORD in their name'
 	@echo 'make lint    check formatting, lints and Python types'
 	@echo 'make bench   measure beside Oxigraph; ARGS=--help lists the choices'
@@ -18,8 +20,24 @@ build:
 demo: build
 	@ops/demo $(TARGET)/release/tercet $(TARGET)/demo
 
+# Only on Linux can a local binary run in a container.
+ifeq ($(shell uname -s),Linux)
+image: build
+	@ops/setup compose
+	ops/image $(TARGET)/release/tercet
+else
+image:
+	docker build --file ops/Dockerfile --tag $(or $(TERCET_IMAGE),tercet:local) .
+endif
+
+up: image
+	ops/compose up --detach
+
+down:
+	ops/compose down
+
 test:
-	@ops/setup build python hdf5-tools
+	@ops/setup build python hdf5-tools compose
 	@ops/venv test true
 	$(CARGO) test --locked --no-fail-fast -- $(ARGS)
 
