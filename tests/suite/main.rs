@@ -21,6 +21,7 @@ mod brick;
 mod catch_up;
 mod cli;
 mod crashes;
+mod growth;
 mod guards;
 mod history_model;
 mod interop;

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use rustix::process::Signal;
 use serde::Deserialize;
 use tercet_client::{Client, ReplicaState, ShardStatus, Status};
-use tercet_model::{NodeId, Ring, ShardId, TxId};
+use tercet_model::{Layout, NodeId, ShardId, TxId};
 
 use super::{Router, Sandbox, Service, eventually, tercet};
 
@@ -21,7 +21,7 @@ pub struct Cluster {
     pub router: Router,
     pub nodes: BTreeMap<NodeId, Service>,
     pub client: Client,
-    pub ring: Ring,
+    pub ring: Layout,
     pub sandbox: Arc<Sandbox>,
     extra_routers: usize,
 }
@@ -73,7 +73,7 @@ impl Cluster {
         let service = router.expect("cluster.json lists no router");
         let router = Router { service, grpc, http, sandbox: sandbox.clone() };
         let client = router.client();
-        let ring = Ring::new(client.status().await.unwrap().shards.len() as u32);
+        let ring = Layout::new(client.status().await.unwrap().shards.len() as u32, []);
         let sandbox = sandbox.clone();
         let cluster = Self { supervisor, router, nodes, client, ring, sandbox, extra_routers: 0 };
         cluster.settled().await;

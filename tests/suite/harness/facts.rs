@@ -9,7 +9,7 @@ use rand::{RngExt, SeedableRng};
 use tercet_client::{
     Change, ChangeSet, Client, Operation, Pattern, Transaction, Triple, TxId, Watcher,
 };
-use tercet_model::{Ring, ShardId};
+use tercet_model::{Key, Layout, ShardId};
 
 use super::soon;
 
@@ -39,12 +39,16 @@ pub fn bulky(predicate: &str, numbers: Range<usize>, bytes: usize) -> Vec<Triple
     numbers.map(one).collect()
 }
 
-pub fn shard_of(ring: &Ring, triple: &Triple) -> ShardId {
-    ring.shard(&triple.subject.cid(), &triple.predicate.cid())
+pub fn key_of(triple: &Triple) -> Key {
+    Key::Composite(triple.subject.cid(), triple.predicate.cid())
+}
+
+pub fn shard_of(ring: &Layout, triple: &Triple) -> ShardId {
+    ring.shard(&key_of(triple), &triple.object.cid())
 }
 
 /// The triples that live in one of `shards`.
-pub fn held_by(ring: &Ring, shards: &[ShardId], triples: &[Triple]) -> Vec<Triple> {
+pub fn held_by(ring: &Layout, shards: &[ShardId], triples: &[Triple]) -> Vec<Triple> {
     triples.iter().filter(|triple| shards.contains(&shard_of(ring, triple))).cloned().collect()
 }
 

@@ -1,19 +1,26 @@
 //! Starts, stops and talks to real `tercet` processes.
 //!
-//! A test begins with [`Cluster::up`] or [`Router::serve`]. Either makes a [`Sandbox`], which owns
-//! the test's folder, ports and processes, and releases them however the test ends.
+//! A test begins with [`Cluster::up`], [`Fleet::found`], [`Compose::up`] or [`Router::serve`]. Each
+//! makes a [`Sandbox`], which owns the test's folder, ports and processes, and releases them however
+//! the test ends.
 //!
 //! - `sandbox`, `service` and `command` run processes. `programs` finds what to run.
-//! - `router` and `cluster` are stores under test, and `proof` checks one node's data.
+//! - `router`, `cluster`, `fleet` and `compose` are stores under test. `operator` reshapes them, and
+//!   `proof` checks one node's data.
+//! - `proxy` holds chosen calls between members, to force races.
 //! - `facts` and `random` make and compare triples, and `requests` puts them on the wire.
 //! - `files` looks into data folders, and `wait` waits for conditions.
 
 mod cluster;
 mod command;
+mod compose;
 mod facts;
 mod files;
+mod fleet;
+mod operator;
 mod programs;
 mod proof;
+mod proxy;
 mod random;
 mod requests;
 mod router;
@@ -23,9 +30,13 @@ mod wait;
 
 pub use cluster::{Cluster, TINY_MEMORY};
 pub use command::{Output, run};
+pub use compose::{Compose, SERVICES};
 pub use facts::*;
 pub use files::{files_in, holds_text, segments, wal_files};
+pub use fleet::{Fleet, Shape};
+pub use operator::placements;
 pub use programs::{python, repository, tercet};
+pub use proxy::{Call, Held, Proxies, Trap};
 pub use random::{SHAPES, Vocabulary, masked, seeded_rng};
 pub use requests::*;
 pub use router::Router;

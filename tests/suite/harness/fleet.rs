@@ -1,0 +1,199 @@
+//! A cluster whose nodes are started one by one, so that they can join, leave and be proxied.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use tercet_model::NodeId;
+use tercet_proto::internal::{HandOverRequest, HeadRequest, ReportRequest, Topology};
+use tercet_proto::link::{self, Link};
+use tercet_proto::members::Survey;
+use tercet_proto::topology::Group;
+use tercet_proto::v1::reshape_request::Change;
+
+use super::{Proxies, Router, Sandbox, Service, eventually, tercet};
+
+/// What a cluster is founded with. The catalog starts on the first nodes, and shard `s` on those
+/// from node `s + 2` on. The first of a group's nodes leads it.
+#[derive(Clone, Copy)]
+pub struct Shape {
+    pub nodes: NodeId,
+    pub shards: u32,
+    pub replicas: u32,
+}
+
+pub struct Fleet {
+    pub router: Router,
+    pub nodes: BTreeMap<NodeId, Service>,
+    /// They see nothing unless the fleet was founded behind them.
+    pub proxies: Proxies,
+    pub sandbox: Arc<Sandbox>,
+    is_proxied: bool,
+    cluster_id: u64,
+}
+
+impl Fleet {
+    /// A settled cluster with one router. The options are for its founding nodes.
+    pub async fn found(shape: Shape, options: &[&str]) -> Self {
+        Self::start(shape, options, false).await
+    }
+
+    /// The same, with every call to a node passing through `proxies`.
+    pub async fn found_behind_proxies(shape: Shape, options: &[&str]) -> Self {
+        Self::start(shape, options, true).await
+    }
+
+    async fn start(shape: Shape, options: &[&str], is_proxied: bool) -> Self {
+        let (sandbox, mut proxies) = (Sandbox::new().await, Proxies::default());
+        let places: Vec<_> = (1..=shape.nodes)
+            .map(|id| Place::new(&sandbox, id, is_proxied.then_some(&mut proxies)))
+            .collect();
+        let peers = places.iter().map(|place| format!("{}={}", place.id, place.advertised));
+        let peers = peers.collect::<Vec<_>>().join(",");
+        let (shards, replicas) = (shape.shards.to_string(), shape.replicas.to_string());
+        let start = |place: &Place| {
+            let id = place.id.to_string();
+            let plan =
+                ["--id", &id, "--peers", &peers, "--shards", &shards, "--replicas", &replicas];
+            (place.id, place.start(&sandbox, &[&plan, options].concat()))
+        };
+        let nodes = places.iter().map(start).collect();
+        let command = [tercet(), "router", "--nodes", &places[0].advertised];
+        let router = Router::start(&sandbox, "router", &command).await;
+        router.settled().await;
+        let identity =
+            link::hello(link::remote(&places[0].listen).unwrap()).await.unwrap().identity;
+        let cluster_id = identity.unwrap().genesis.unwrap().cluster_id;
+        Self { router, nodes, proxies, sandbox, is_proxied, cluster_id }
+    }
+
+    /// Starts a node that knows only one member's address, and returns once it has been given an id.
+    pub async fn join(&mut self, through: NodeId) -> NodeId {
+        let topology = self.topology().await;
+        let (id, seed) = (topology.last_node_id + 1, &topology.member(through).unwrap().address);
+        let place = Place::new(&self.sandbox, id, self.is_proxied.then_some(&mut self.proxies));
+        self.nodes.insert(id, place.start(&self.sandbox, &["--join", seed]));
+        self.topology_where(&format!("node {id} has joined"), |now| now.member(id).is_some()).await;
+        id
+    }
+
+    /// Asks for a live node's removal, and waits until it has left.
+    pub async fn remove(&mut self, id: NodeId) {
+        self.router.reshape(Change::RemoveNode(id)).await.unwrap();
+        self.has_left(id).await;
+    }
+
+    /// Waits until a node that is being removed exits, which it must do successfully.
+    pub async fn has_left(&mut self, id: NodeId) {
+        let status = self.nodes.remove(&id).unwrap().ended().await.unwrap();
+        assert!(status.success(), "node {id}: {status}");
+    }
+
+    /// Starts another router, which is told of one node.
+    pub async fn add_router(&self, name: &str, through: NodeId) -> Router {
+        let seed = self.topology().await.member(through).unwrap().address.clone();
+        Router::start(&self.sandbox, name, &[tercet(), "router", "--nodes", &seed]).await
+    }
+
+    pub fn node(&mut self, id: NodeId) -> &mut Service {
+        self.nodes.get_mut(&id).unwrap()
+    }
+
+    /// Where a node keeps its replica of a group.
+    pub fn folder(&self, id: NodeId, group: Group) -> PathBuf {
+        self.sandbox.path(format!("node-{id}")).join(match group {
+            Group::Catalog => "catalog".to_owned(),
+            Group::Shard(shard) => format!("shard-{shard}"),
+        })
+    }
+
+    fn link(&self, id: NodeId) -> Link {
+        link::remote(self.nodes[&id].option("--listen").unwrap()).unwrap()
+    }
+
+    /// A node's internal API, reached round its proxy.
+    pub fn internal(&self, id: NodeId) -> link::Client {
+        link::client(link::addressed(self.link(id), self.cluster_id, id))
+    }
+
+    /// The topology that a node has acted on.
+    pub async fn topology_at(&self, id: NodeId) -> Topology {
+        let hello = eventually("the node answers", async || link::hello(self.link(id)).await).await;
+        hello.identity.unwrap().topology.unwrap()
+    }
+
+    /// The topology in force, from the catalog's leader.
+    pub async fn topology(&self) -> Topology {
+        self.topology_where("the catalog answers", |_| true).await
+    }
+
+    pub async fn topology_where(&self, what: &str, holds: impl Fn(&Topology) -> bool) -> Topology {
+        eventually(what, async || {
+            for &id in self.nodes.keys() {
+                if let Ok(head) = self.internal(id).read_head(HeadRequest::default()).await {
+                    let topology = head.into_inner().topology.unwrap();
+                    return if holds(&topology) { Ok(topology) } else { Err(Some(topology)) };
+                }
+            }
+            Err(None)
+        })
+        .await
+    }
+
+    /// What each live node says of its replicas.
+    pub async fn survey(&self) -> Survey {
+        let mut survey = Survey::default();
+        for &id in self.nodes.keys() {
+            let request = ReportRequest { confirm_leaders: true, ..Default::default() };
+            if let Ok(report) = self.internal(id).report(request).await {
+                survey.reports.insert(id, report.into_inner());
+            }
+        }
+        survey
+    }
+
+    pub async fn leader(&self, group: Group) -> NodeId {
+        let find = async || self.survey().await.leader(group).ok_or("none");
+        eventually(&format!("{group} has a leader"), find).await
+    }
+
+    /// Has a group's leader hand over until the lead is with `to`.
+    pub async fn make_leader(&self, group: Group, to: NodeId) {
+        eventually(&format!("node {to} leads {group}"), async || {
+            let (leader, group) = (self.leader(group).await, group.number());
+            if leader == to {
+                return Ok(());
+            }
+            Err(self.internal(leader).hand_over(HandOverRequest { group, to }).await)
+        })
+        .await;
+    }
+}
+
+/// Where a node listens, and where the others look for it.
+struct Place {
+    id: NodeId,
+    listen: String,
+    advertised: String,
+}
+
+impl Place {
+    fn new(sandbox: &Sandbox, id: NodeId, proxies: Option<&mut Proxies>) -> Self {
+        let listen = sandbox.address();
+        let front = proxies.map(|proxies| {
+            let front = sandbox.address();
+            proxies.add(&front, &listen);
+            front
+        });
+        Self { id, advertised: front.unwrap_or_else(|| listen.clone()), listen }
+    }
+
+    fn start(&self, sandbox: &Arc<Sandbox>, options: &[&str]) -> Service {
+        let name = format!("node-{}", self.id);
+        let mut command = vec![tercet(), "node", "--data", &name, "--listen", &self.listen];
+        if self.advertised != self.listen {
+            command.extend(["--advertise", &self.advertised]);
+        }
+        Service::start(sandbox, &name, &[&command, options].concat())
+    }
+}
