@@ -15,6 +15,8 @@ x-member: &member
   # host's resolver, which may be slow, or know another machine by that name.
   dns: [127.0.0.1]
   dns_search: [.]
+  # Some engines then never answer, and the default is to wait for 10 seconds.
+  dns_opt: ["timeout:1", "attempts:1"]
 
 x-checks: &checks
   interval: 3s
