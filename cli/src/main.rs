@@ -4,13 +4,14 @@
 //!
 //! - `server` wires nodes and routers to sockets and signals, and runs a local cluster.
 //! - `write`, `load`, `read`, `changes`, `search` and `kv` are the client commands for data, and
-//!   `predicate`, `retention`, `reshape` and `status` those for operators. They share the flags in
+//!   `predicate`, `retention`, `reshape`, `status` and `health` those for operators. They share the flags in
 //!   `options`, the times in `time` and the files in `input`.
 //! - `format` and `rows` turn results into text, `console` prints it, and `meter` shows progress.
 
 mod changes;
 mod console;
 mod format;
+mod health;
 mod input;
 mod kv;
 mod load;
@@ -100,6 +101,8 @@ enum ClientCommand {
     Retention(retention::Retention),
     /// Show the nodes, the shards and the latest transaction
     Status(status::Status),
+    /// Succeed if a router is ready, or if a node is well
+    Health(health::Health),
 }
 
 impl ClientCommand {
@@ -120,6 +123,7 @@ impl ClientCommand {
             Self::Kv(command) => command.run(client).await,
             Self::Retention(command) => command.run(client).await,
             Self::Status(command) => command.run(client).await,
+            Self::Health(command) => command.run(client).await,
         }
     }
 }

@@ -1,7 +1,8 @@
 //! A running replica: its Raft group for writes, and its published views for reads.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
+use std::thread::available_parallelism;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -10,6 +11,7 @@ use tercet_proto::internal::ReplicaReport;
 use tercet_proto::topology::Group;
 use tercet_proto::trailers;
 use tercet_raft::{GroupError, Host, Machine, OpenMachine, Origin};
+use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use tonic::Status;
 
@@ -19,6 +21,19 @@ use crate::{NodeError, versioned};
 
 /// How long a call waits for a replica to catch up, or for news, before it answers without.
 pub(crate) const BRIEFLY: Duration = Duration::from_secs(1);
+
+/// Runs a read off the async threads. Only a few run at once, so that Raft is never starved of CPU.
+pub(crate) async fn run_read<T: Send + 'static>(
+    read: impl FnOnce() -> T + Send + 'static,
+) -> Result<T, Status> {
+    const READS_PER_CORE: usize = 4;
+    static TURNS: LazyLock<Semaphore> = LazyLock::new(|| {
+        Semaphore::new(READS_PER_CORE * available_parallelism().map_or(1, usize::from))
+    });
+    let turn = TURNS.acquire().await;
+    let outcome = tokio::task::spawn_blocking(move || (read(), drop(turn)).0).await;
+    outcome.map_err(|error| Status::internal(error.to_string()))
+}
 
 /// What starting any replica takes.
 pub(crate) struct Launch<'a> {
@@ -74,10 +89,8 @@ impl<M: StateMachine> Replica<M> {
         &self,
         read: impl FnOnce() -> StateResult<T> + Send + 'static,
     ) -> Result<T, Status> {
-        let outcome = tokio::task::spawn_blocking(read).await;
-        outcome
-            .map_err(|error| Status::internal(error.to_string()))?
-            .map_err(|error| self.fail(error))
+        let outcome = run_read(read).await;
+        outcome?.map_err(|error| self.fail(error))
     }
 
     /// The status for a failed read. Unless the read was only refused, the replica stops.

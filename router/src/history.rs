@@ -146,6 +146,13 @@ pub(crate) async fn watch(
         );
         return Err(Status::out_of_range(cause));
     }
+    // A watch that could not go on must fail to open, or its client would reopen it for ever.
+    let mut probes = feed::requests(&latest, TxId(at.next_tx), &[pattern], None);
+    probes.iter_mut().for_each(|probe| probe.first_tx = u64::MAX);
+    match Feed::new(&cluster, probes, deadline).next().await {
+        Err(status) if !trailers::is_moved(&status) => return Err(status),
+        _ => {}
+    }
     Ok(respond(move |outbox| Watch { pattern, seal, at, outbox }.run(cluster, deadline)))
 }
 

@@ -149,3 +149,20 @@ impl Cluster {
         Ok(Snapshot { tx, ..latest })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_replica_that_has_not_applied_a_write_serves_the_states_before_it() {
+        let lulls = vec![Lull { after: 5, next: 1000 }];
+        let head = Arc::new(Head { tx: 1000, shard_txs: vec![1000], lulls, ..Default::default() });
+        let rules = Arc::new(Rulebook::new(&Default::default()).unwrap());
+        let need = |tx| {
+            let (head, rules) = (head.clone(), rules.clone());
+            Snapshot { tx: TxId(tx), head, rules, layout_tx: 0, _pin: None }.vantage(0).need
+        };
+        assert_eq!([3, 5, 999, 1000].map(need), [3, 5, 5, 1000]);
+    }
+}

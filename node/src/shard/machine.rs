@@ -31,6 +31,9 @@ use crate::versioned::FormatError;
 /// moment spares them the history trees.
 const RECENT_CONTENTS: usize = 8;
 
+/// Background work gets this fraction of an entry's budget, because writes wait while it runs.
+const CHORE_SHARE: u64 = 4;
+
 pub(crate) struct Shard {
     store: Store,
     /// Without its slices, which are in `staged`.
@@ -76,10 +79,6 @@ impl Shard {
         Ledger { store: &mut self.store, state: &mut self.state, book: &self.book, budget }
     }
 
-    fn rules_tx(&self) -> u64 {
-        self.state.rules.as_ref().map_or(0, |rules| rules.tx)
-    }
-
     fn reread_rules(&mut self) -> StateResult<()> {
         self.book = Arc::new(Rulebook::new(&self.store, self.book.seat, &self.state)?);
         let threshold = self.state.rules.as_ref().map_or(0, |rules| rules.promotion_threshold);
@@ -92,7 +91,7 @@ impl Shard {
     }
 
     fn stage(&mut self, Stage { slices, abandoned }: Stage) {
-        let rules_tx = self.rules_tx();
+        let rules_tx = self.book.rules_tx;
         slices
             .into_iter()
             .filter(|slice| slice.rules_tx >= rules_tx)
@@ -115,7 +114,7 @@ impl Shard {
         }
         // A sweep's terms are numbered before they are used, and must not pass for orphans.
         if self.state.sweep.is_none() {
-            self.housekeep(advance.budget)?;
+            self.housekeep(advance.budget.div_ceil(CHORE_SHARE))?;
         }
         Ok(())
     }
@@ -294,7 +293,6 @@ impl StateMachine for Shard {
             has_previous,
             staged_bytes: self.staged.bytes(),
             first_expiry: self.staged.first_expiry(),
-            rules_tx: self.rules_tx(),
             converted: self.progress(),
             misfits: self.state.misfits.clone(),
             hot_keys: self.state.hot_keys.clone(),

@@ -6,7 +6,7 @@
 //! | What governs it | the `rulebook`, and the `ownership` of data that is moving |
 //! | Writes | `machine` holds `staged` slices until they are committed, `write` applies one, and the `ledger` keeps all trees in step |
 //! | Background work | `purge`, `chores`, and moves, which `pack` and `unpack` parcels |
-//! | Reads | a `view` has contents, which answer patterns by a `plan`, list `changes` and run kinds' `search`es |
+//! | Reads | a `view` has contents, which answer patterns by a `plan` or from the `recent` log, list `changes` and run kinds' `search`es |
 //! | Clocks and sockets | `replica` follows the catalog and serves pages, and `scan` streams |
 
 mod changes;
@@ -21,6 +21,7 @@ mod pack;
 mod pairs;
 mod plan;
 mod purge;
+mod recent;
 mod replica;
 mod rulebook;
 mod scan;

@@ -3,7 +3,7 @@
 //! The choice depends on the cluster's profile, on predicates' options and on statistics. It changes
 //! only the cost: where no index has the matches together, the walk filters a wider range.
 
-use std::ops::Bound;
+use std::ops::{Bound, RangeBounds};
 
 use tercet_btree::{Pair, Snapshot};
 use tercet_model::{Pattern, Triple};
@@ -155,6 +155,20 @@ impl<'a> Plan<'a> {
         self.spans.iter().map(count).sum()
     }
 
+    fn matches(&self, triple: &Triple<TermId>) -> bool {
+        self.selection.pattern.matches(triple)
+            && self.selection.has_predicate(triple.predicate)
+            && self.ignored.binary_search(&triple.predicate).is_err()
+    }
+
+    /// Whether a walk of this plan would come to the triple, if it were stored.
+    pub fn covers(&self, triple: &Triple<TermId>) -> bool {
+        let is_ahead = |&(start, _): &(Bound<Key>, Key)| {
+            (start, Bound::Unbounded).contains(&self.index.key(*triple))
+        };
+        self.matches(triple) && self.spans.first().is_some_and(is_ahead)
+    }
+
     /// One step over the selection's versions, in index order.
     pub fn walk(
         &self,
@@ -162,20 +176,15 @@ impl<'a> Plan<'a> {
         limit: usize,
         wanted: impl Fn(&Version) -> bool,
     ) -> StateResult<Walk<Triple<TermId>>> {
-        let Self { trees, index, selection, .. } = self;
+        let Self { trees, index, .. } = self;
         let stays = self.spans.iter().flat_map(|span| {
             let history = with_history.then(|| trees.range(index.history(), bounds(span)));
             Stays::new(trees.range(index.current(), bounds(span)), history)
         });
         let versions =
             stays.map(|stay| stay.map(|stay| stay.with(index.triple(key_of(&stay.item)))));
-        let matches = |triple: &Triple<TermId>| {
-            selection.pattern.matches(triple)
-                && selection.has_predicate(triple.predicate)
-                && self.ignored.binary_search(&triple.predicate).is_err()
-        };
         Walk::over(versions, limit, |version| {
-            (self.exact || matches(&version.item)) && wanted(version)
+            (self.exact || self.matches(&version.item)) && wanted(version)
         })
     }
 

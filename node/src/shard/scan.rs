@@ -16,6 +16,7 @@ use tonic::Status;
 use super::ShardReplica;
 use super::dictionary::PAGE_TEXT_BYTES;
 use super::view::{Page, Search};
+use crate::replica::run_read;
 
 /// The most triples in one part.
 const PAGE_TRIPLES: u64 = 8192;
@@ -65,9 +66,8 @@ impl ScanJob {
     pub async fn run(mut self, mut outbox: Outbox<ScanResponse>) -> Result<(), Status> {
         join_all(self.needs.iter().map(|(shard, need)| shard.catch_up(*need))).await;
         while !self.tasks.is_empty() {
-            let step = tokio::task::spawn_blocking(move || (self.next_response(), self)).await;
             let response;
-            (response, self) = step.map_err(|error| Status::internal(error.to_string()))?;
+            (response, self) = run_read(move || (self.next_response(), self)).await?;
             outbox.send(response?).await?;
             self.tasks.iter_mut().for_each(|task| task.vantage.resumed = true);
         }

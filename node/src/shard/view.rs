@@ -34,7 +34,6 @@ pub(crate) struct ShardView {
     pub(super) has_previous: bool,
     pub(super) staged_bytes: usize,
     pub(super) first_expiry: Option<u64>,
-    pub(super) rules_tx: u64,
     pub(super) converted: Option<Progress>,
     pub(super) misfits: Vec<String>,
     pub(super) hot_keys: Vec<SpreadKey>,
@@ -171,9 +170,7 @@ impl Reading<'_> {
             return Ok(Page { count: plan.current_entries()?, ..page });
         }
 
-        let mut walk = plan.walk(self.needs_history(), limit.unwrap_or(STEP_ENTRIES), |v| {
-            v.is_visible(self.as_of)
-        })?;
+        let mut walk = self.visible(&plan, pattern, limit.unwrap_or(STEP_ENTRIES))?;
         (page.next, page.work.entries) = (plan.next(&walk), walk.seen as u64);
         retain_own(self.owner, self.trees, &mut walk.versions, |version| version.item)?;
         if limit.is_none() {

@@ -57,6 +57,34 @@ fn a_bare_cid_that_turns_out_to_be_a_number_joins_the_index() {
 }
 
 #[test]
+fn a_recent_read_of_a_key_does_not_walk_its_history() {
+    let mut rig = one_shard();
+    let definition = Some(Definition { kind: "single".into(), ..Default::default() });
+    let active = Some(Edition { definition, index: 1 });
+    rig.revise(|rules| {
+        rules.registrations.push(Registration { predicate: "p".into(), active, pending: None })
+    });
+    for value in 2..200 {
+        let subject = if value == 195 { "other" } else { "a" };
+        rig.stage(&Transaction::asserting(&[[subject, "p", &value.to_string()]]));
+    }
+    rig.settle();
+    let contents = rig.members[0].shard.view().latest;
+    let key = Pattern::new(Some("a"), Some("p"), None)
+        .map_bound(|name| rig::fingerprint(&name.parse().unwrap()));
+    for (as_of, value) in [(20, 20), (195, 194)] {
+        let reading = contents.at(&Vantage { as_of, ..Default::default() }).unwrap();
+        let page =
+            reading.read(&Search { pattern: key, predicates: None, after: None }, Some(9)).unwrap();
+        assert_eq!(
+            Vec::from_iter(page.triples.iter().map(|t| t.object.to_term())),
+            [Term::from(value)]
+        );
+        assert_eq!(page.work.entries, 1);
+    }
+}
+
+#[test]
 fn long_terms_shorten_a_page_and_lose_nothing() {
     let long = ["x", "y", "z"].map(|letter| letter.repeat(dictionary::PAGE_TEXT_BYTES + 1));
     let mut rig = one_shard();
