@@ -49,7 +49,7 @@ async fn a_malformed_write_is_refused_whole_with_its_cause() {
     let asserting = |asserts| v1::TransactRequest { asserts, ..good() };
     let sweeping = |retract_patterns| v1::TransactRequest { retract_patterns, ..good() };
     let guarding = |patterns| {
-        let guard = Some(v1::Guard { read_tx: 0, patterns });
+        let guard = Some(v1::Guard { patterns, ..Default::default() });
         v1::TransactRequest { guard, ..good() }
     };
     let by_object = |object| v1::Pattern { object, ..Default::default() };

@@ -122,11 +122,17 @@ async fn h5dump_and_h5py_read_every_segment_of_a_running_node() {
     let mut reader = store.sandbox.command(python());
     reader.arg(repository().join("tests/python/read_segments.py")).args(&links);
     assert_eq!(run(&mut reader).await.succeeded().lines().count(), links.len());
+    let mut dumps = String::new();
     for link in &links {
-        // h5dump has no LZF filter, so it is asked for the structure and the attributes.
-        let dump = run(store.sandbox.command("h5dump").arg("--onlyattr").arg(link)).await;
-        assert!(dump.succeeded().contains("ATTRIBUTE \"format_version\""));
+        // Debian's LZF plugin is not linked to the library that it needs.
+        let mut h5dump = store.sandbox.command("h5dump");
+        let dump = run(h5dump.env("LD_PRELOAD", "liblzf.so.1").arg("--properties").arg(link)).await;
+        assert_eq!(dump.stderr, "");
+        let dump = dump.succeeded();
+        assert!(dump.contains("ATTRIBUTE \"format_version\""));
+        dumps.extend(dump.lines().filter(|line| line.contains("FILTER_ID")));
     }
+    assert!(dumps.contains("FILTER_ID 32000"), "no dataset was compressed with LZF");
 }
 
 /// Links to every segment of the catalog and both shards. A link is the very file that the node

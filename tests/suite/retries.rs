@@ -18,7 +18,7 @@ async fn a_retry_gets_the_first_answer_from_any_router_and_any_leader() {
     let routers = [&cluster.router, &second, &cluster.router, &second];
     let send = async |router: &Router| router.rpc().transact(request.clone()).await.unwrap();
     let answers: Vec<_> = join_all(routers.map(send)).await;
-    let first = *answers[0].get_ref();
+    let first = answers[0].get_ref().clone();
     assert!(answers.iter().all(|answer| *answer.get_ref() == first), "{answers:?}");
 
     // If the retry took effect again, it would undo this.
@@ -119,4 +119,34 @@ async fn a_load_cut_off_by_its_routers_death_goes_on_at_another() {
     let txs: Vec<_> = resent.unwrap().iter().map(|acknowledgement| acknowledgement.tx).collect();
     assert_eq!(txs, Vec::from_iter(6..=batches.len() as u64));
     assert_same(&export(&client).await, &triples, "the store");
+}
+
+#[tokio::test]
+async fn a_retry_leaves_no_slices_behind() {
+    let store = Router::serve(&[]).await;
+    let request = write_request("twice", &numbered("p", 0..100));
+    for _ in 0..2 {
+        store.rpc().transact(request.clone()).await.unwrap();
+    }
+    // The retry's lease would run for 30 s, so its slices must have been released.
+    let released = eventually("no slice is staged", async || {
+        let status = store.rpc().status(v1::StatusRequest {}).await.unwrap().into_inner();
+        let staged: u64 = status.shards.iter().map(|shard| shard.replicas[0].staged_bytes).sum();
+        if staged == 0 { Ok(()) } else { Err(staged) }
+    });
+    tokio::time::timeout(std::time::Duration::from_secs(20), released).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_committed_write_is_recognised_and_a_watch_fails_while_its_shard_is_down() {
+    let mut cluster = Cluster::up(&["--nodes", "2", "--shards", "1", "--replicas", "1"]).await;
+    let request = write_request("once", &[triple("a b c")]);
+    let first = cluster.router.rpc().transact(request.clone()).await.unwrap().into_inner();
+    assert_eq!(cluster.shards_on(&[2]).await, [0]);
+    cluster.kill(&[2]).await;
+
+    assert_eq!(cluster.router.rpc().transact(request).await.unwrap().into_inner(), first);
+    let start = Some(v1::watch_request::Start::FirstTx(1));
+    let watch = with_deadline(v1::WatchRequest { pattern: None, start }, 2);
+    assert_fails(cluster.router.rpc().watch(watch).await, NO_ANSWER, "shard 0");
 }
