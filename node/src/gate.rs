@@ -7,6 +7,7 @@ use std::task::{Context, Poll};
 use futures::future::{Either, Ready, ready};
 use tercet_model::NodeId;
 use tercet_proto::link::{CLUSTER_HEADER, NODE_HEADER};
+use tercet_proto::trailers::misdirected;
 use tonic::Status;
 use tonic::body::Body;
 use tonic::service::Routes;
@@ -45,10 +46,10 @@ impl Gate {
                 Err(Status::failed_precondition("this is a node's port; clients use a router"))
             }
             (Some(other), _) if other != *cluster => {
-                Err(Status::unavailable("it belongs to another cluster"))
+                Err(misdirected("it belongs to another cluster".into()))
             }
             (_, node) if node != Some(*own) => {
-                Err(Status::unavailable(format!("node {own} has its address")))
+                Err(misdirected(format!("node {own} has its address")))
             }
             _ => Ok(routes),
         }

@@ -8,6 +8,7 @@
 //! - [`stream`] turns an async function into a streamed response.
 
 pub mod convert;
+mod dial;
 pub mod keys;
 pub mod link;
 pub mod members;

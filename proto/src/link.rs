@@ -11,6 +11,7 @@ use tower::util::BoxCloneSyncService;
 use tower::{Service, ServiceExt};
 
 use crate::MAX_MESSAGE_BYTES;
+use crate::dial::dial;
 use crate::internal::greeter_client::GreeterClient;
 use crate::internal::node_client::NodeClient;
 use crate::internal::{HelloRequest, HelloResponse};
@@ -20,7 +21,6 @@ pub const CLUSTER_HEADER: &str = "tercet-cluster";
 /// The header that names the node that the caller means to reach.
 pub const NODE_HEADER: &str = "tercet-node";
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 /// A frozen or cut-off peer closes nothing, so only unanswered pings show that it is gone.
 const PING_INTERVAL: Duration = Duration::from_secs(1);
 const PING_TIMEOUT: Duration = Duration::from_secs(3);
@@ -44,14 +44,12 @@ pub fn endpoint(address: &str) -> Result<Endpoint, Status> {
 
 /// A link to `HOST:PORT`. It connects when it is first used, and again after a failure.
 pub fn remote(address: &str) -> Result<Link, Status> {
-    let channel = endpoint(address)?
-        .connect_timeout(CONNECT_TIMEOUT)
+    let endpoint = endpoint(address)?
         .http2_keep_alive_interval(PING_INTERVAL)
         .keep_alive_timeout(PING_TIMEOUT)
         .initial_stream_window_size(STREAM_WINDOW)
-        .initial_connection_window_size(CONNECTION_WINDOW)
-        .connect_lazy();
-    Ok(Link::new(channel.map_err(|error| Status::unavailable(root_cause(&error)))))
+        .initial_connection_window_size(CONNECTION_WINDOW);
+    Ok(dial(endpoint, address))
 }
 
 /// A link to services in this process, through no socket.
@@ -78,13 +76,6 @@ pub fn server() -> Server {
 /// Asks the node at the end of a link who it is.
 pub async fn hello(link: Link) -> Result<HelloResponse, Status> {
     Ok(GreeterClient::new(link).hello(HelloRequest {}).await?.into_inner())
-}
-
-fn root_cause(mut error: &dyn std::error::Error) -> String {
-    while let Some(source) = error.source() {
-        error = source;
-    }
-    error.to_string()
 }
 
 /// A link to the node with this id in this cluster, which any other node refuses.

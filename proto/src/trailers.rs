@@ -8,6 +8,7 @@ const OUTCOME: &str = "tercet-outcome";
 const NOT_COMMITTED: &str = "not-committed";
 const OLDEST_TX: &str = "tercet-oldest-tx";
 const MOVED: &str = "tercet-moved";
+const MISDIRECTED: &str = "tercet-misdirected";
 const LEADER: &str = "tercet-leader";
 
 /// What is known of a write that failed.
@@ -77,6 +78,16 @@ pub fn not_leader(leader: Option<NodeId>) -> Status {
         Some(leader) => with_number(Status::unavailable("it is not the leader"), LEADER, leader),
         None => Status::unavailable("it knows no leader"),
     }
+}
+
+/// The error of a node that was reached in place of another.
+pub fn misdirected(cause: String) -> Status {
+    with_number(Status::unavailable(cause), MISDIRECTED, 1)
+}
+
+/// Whether a response is [`misdirected`].
+pub fn is_misdirected(headers: &http::HeaderMap) -> bool {
+    headers.contains_key(MISDIRECTED)
 }
 
 /// The leader that a follower pointed to.
