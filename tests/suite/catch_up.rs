@@ -64,7 +64,7 @@ async fn a_wiped_node_does_not_help_a_stale_one_to_forget_a_write() {
 
 /// Adds triples until none of these nodes has a log file that it has now. After that, only a
 /// snapshot can give another node what has been written so far.
-async fn write_until_logs_are_purged(cluster: &Cluster, nodes: &[u64], all: &mut Vec<Triple>) {
+pub async fn write_until_logs_are_purged(cluster: &Cluster, nodes: &[u64], all: &mut Vec<Triple>) {
     let logs = nodes.iter().flat_map(|&id| wal_files(&cluster.folder(id)));
     let logs: Vec<_> = logs.collect();
     assert!(logs.len() >= nodes.len());
