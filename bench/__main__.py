@@ -8,10 +8,17 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from bench import history, load
+from bench import growth, history, hot_key, kinds, load
 from bench.settings import BenchmarkError, Settings
 
-BENCHMARKS: dict[str, Callable[[Settings], None]] = {"load": load.run, "history": history.run}
+BENCHMARKS: dict[str, Callable[[Settings], None]] = {
+    "load": load.run,
+    "history": history.run,
+    "fan-out": kinds.run_fan_out,
+    "searches": kinds.run_searches,
+    "hot-key": hot_key.run,
+    "growth": growth.run,
+}
 
 
 def positive(text: str) -> int:
@@ -24,8 +31,10 @@ def parse_arguments() -> tuple[list[str], Settings]:
     parser = argparse.ArgumentParser(prog="bench", description="Measures Tercet beside its peers.")
     add = parser.add_argument
     add("--only", action="append", choices=BENCHMARKS, help="run this benchmark and no others")
-    add("--quick", action="store_true", help="load 500,000 triples, and time fewer reads")
+    add("--quick", action="store_true", help="use a tenth of the data, and time fewer calls")
     add("--triples", type=positive, help="triples to load (default: 5,000,000)")
+    add("--values", type=positive, help="for fan-out, searches and growth (default: 1,000,000)")
+    add("--hot-values", type=positive, help="values of the hot key (default: 10,000,000)")
     add("--past-values", type=positive, default=10_000, help="the long history (default: 10,000)")
     add("--runs", type=positive, default=3, help="loads into each store (default: 3)")
     add("--seed", type=int, default=1, help="of the graph (default: 1)")
@@ -36,6 +45,9 @@ def parse_arguments() -> tuple[list[str], Settings]:
         binaries=arguments.binaries.resolve(),
         work=arguments.work.resolve(),
         triples=arguments.triples or (500_000 if arguments.quick else 5_000_000),
+        values=arguments.values or (100_000 if arguments.quick else 1_000_000),
+        hot_values=arguments.hot_values or (1_000_000 if arguments.quick else 10_000_000),
+        scans=5 if arguments.quick else 11,
         past_values=arguments.past_values,
         read_rounds=200 if arguments.quick else 2_000,
         runs=arguments.runs,

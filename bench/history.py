@@ -1,13 +1,10 @@
 """What history costs a read: a long past against none, and an as-of read against a current one."""
 
-import json
 import tempfile
 from pathlib import Path
-from statistics import median, quantiles
 
 from bench.disk import bytes_at_rest
-from bench.process import output_lines
-from bench.report import against_target, print_table, progress
+from bench.report import compared, print_table, progress
 from bench.settings import Settings
 from bench.stores import serve_tercet
 
@@ -21,27 +18,21 @@ def run(settings: Settings) -> None:
     with tempfile.TemporaryDirectory(dir=settings.work) as scratch:
         folder = Path(scratch, "data")
         with serve_tercet(settings.binaries, folder) as store:
-
-            def drive(*command: str) -> str:
-                driver = settings.binaries / "tercet-bench"
-                return "".join(output_lines(driver, "--endpoint", store.endpoint, *command))
-
             progress(f"Giving a key {settings.past_values:,} past values")
-            as_of = drive("write-history", f"--past-values={settings.past_values}").strip()
+            as_of = store.drive("write-history", f"--past-values={settings.past_values}")
             bytes_at_rest(folder)
             progress("Timing reads")
-            timings = drive("read-history", f"--as-of={as_of}", f"--rounds={settings.read_rounds}")
+            timings = store.drive(
+                "read-history", f"--as-of={as_of}", f"--rounds={settings.read_rounds}"
+            )
 
     rows = [["Microseconds a read: median (p99)", "Measured", "Against", "Ratio", "Target"]]
-    for timing in json.loads(timings):
+    for timing in timings:
         per_call, micros = timing["reads_per_call"], timing["micros"]
         for label, measured, baseline, target in [
             (f"{settings.past_values:,} past values against none", "long_past", "no_past", 1.2),
             ("As-of against current, short history", "short_past_as_of", "short_past", 2),
         ]:
-            pair = micros[measured], micros[baseline]
-            ratio = median(pair[0]) / median(pair[1])
-            cells = [f"{median(times):.1f} ({quantiles(times, n=100)[98]:.1f})" for times in pair]
-            verdict = against_target(ratio, at_most=target)
-            rows.append([f"{label}, {per_call} a call", *cells, f"{ratio:.2f}", verdict])
+            cells = compared(micros[measured], micros[baseline], at_most=target)
+            rows.append([f"{label}, {per_call} a call", *cells])
     print_table(f"Reading keys with history, {settings.read_rounds:,} rounds", rows, NOTE)

@@ -15,6 +15,9 @@ class Settings:
     work: Path
     """Where graphs are kept and stores are made. Its disk is the one being measured."""
     triples: int
+    values: int
+    hot_values: int
+    scans: int
     past_values: int
     read_rounds: int
     runs: int

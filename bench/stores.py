@@ -1,12 +1,13 @@
-"""The systems under test, each with its default settings."""
+"""The systems under test, with their default settings unless a benchmark gives others."""
 
 import http.client
+import json
 import socket
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 from bench.answers import EVERYTHING, Pattern
 from bench.process import Process, output_lines
@@ -46,7 +47,7 @@ class Oxigraph:
 
 
 class Tercet:
-    """A running `tercet serve`, used through the command line."""
+    """A running store, used through the command line."""
 
     def __init__(self, binary: Path, server: Process, endpoint: str) -> None:
         self.binary = binary
@@ -70,17 +71,30 @@ class Tercet:
     def stop(self) -> int:
         return self.server.stop()
 
+    def driver_lines(self, *command: str) -> Iterator[str]:
+        driver = self.binary.with_name("tercet-bench")
+        return output_lines(driver, "--endpoint", self.endpoint, *command)
+
+    def drive(self, *command: str) -> Any:
+        """Runs a command of the Rust driver on this store, and returns the JSON that it prints."""
+        return json.loads("".join(self.driver_lines(*command)))
+
+
+def serve_tercet(binaries: Path, folder: Path, *options: str) -> AbstractContextManager[Tercet]:
+    return start_router(binaries, "serve", "--data", str(folder), *options)
+
 
 @contextmanager
-def serve_tercet(binaries: Path, folder: Path) -> Iterator[Tercet]:
+def start_router(binaries: Path, *command: str) -> Iterator[Tercet]:
+    """Runs `tercet serve` or `tercet router` on free ports, and waits until it is ready."""
     binary = binaries / "tercet"
     grpc, web = (f"127.0.0.1:{port}" for port in free_ports(2))
-    with Process(binary, "serve", "--data", folder, "--grpc", grpc, "--http", web) as server:
+    with Process(binary, *command, "--grpc", grpc, "--http", web) as server:
         deadline = time.monotonic() + START_SECONDS
         while not is_ready(web):
             server.check_running()
             if time.monotonic() > deadline:
-                raise BenchmarkError(f"tercet serve is not ready after {START_SECONDS} s")
+                raise BenchmarkError(f"tercet {command[0]} is not ready after {START_SECONDS} s")
             time.sleep(0.01)
         yield Tercet(binary, server, f"http://{grpc}")
 

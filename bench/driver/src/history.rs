@@ -10,11 +10,12 @@ use rand::seq::SliceRandom;
 use serde::Serialize;
 use tercet_client::{Client, Pattern, Snapshot, Transaction, Triple, TxId};
 
+use crate::measure::WARM_UP_ROUNDS;
+
 const SHORT_PAST: u64 = 4;
 /// Which of the short history's values the as-of read asks for.
 const AS_OF_VERSION: u64 = 2;
 const READS_PER_CALL: [usize; 2] = [1, 100];
-const WARM_UP_ROUNDS: usize = 20;
 
 /// The subject's value when it has `age` more values to come. Every key ends on the same value.
 fn version(subject: &str, age: u64) -> Result<Triple> {

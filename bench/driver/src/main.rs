@@ -3,10 +3,18 @@
 //! It drives a store that is already running and prints raw timings as JSON. The Python in
 //! `bench/` starts the store, and turns the timings into tables.
 
+mod fan_out;
+mod growth;
 mod history;
+mod hot_key;
+mod measure;
+mod searches;
 
 use clap::{Parser, Subcommand};
+use serde::Serialize;
 use tercet_client::{Client, TxId};
+
+use crate::hot_key::Form;
 
 #[derive(Parser)]
 struct Arguments {
@@ -34,6 +42,55 @@ enum Command {
         #[arg(long)]
         rounds: usize,
     },
+    /// Give this store 20,000 predicates and another 200, and time queries that name none.
+    FanOut {
+        /// The other store.
+        #[arg(long)]
+        baseline: String,
+        /// How many triples each has.
+        #[arg(long)]
+        triples: u64,
+        /// How many times to make each kind of call.
+        #[arg(long)]
+        rounds: usize,
+    },
+    /// Fill three predicates, and time searches of them against scans.
+    Searches {
+        /// How many values each has.
+        #[arg(long)]
+        values: u64,
+        /// How many searches and scans to make of each.
+        #[arg(long)]
+        questions: usize,
+    },
+    /// Fill a hot key and a small one, and print how many values each shard holds.
+    WriteHotKey {
+        form: Form,
+        /// How many values the hot key has.
+        #[arg(long)]
+        values: u64,
+    },
+    /// Time adding, removing and testing one value of those keys.
+    TimeHotKey {
+        form: Form,
+        /// As for write-hot-key.
+        #[arg(long)]
+        values: u64,
+        /// How many times to make each kind of call.
+        #[arg(long)]
+        rounds: usize,
+    },
+    /// Time writes while a cluster changes shape. It prints `join` when it needs two more nodes.
+    Growth {
+        /// How many triples to load first.
+        #[arg(long)]
+        triples: u64,
+    },
+}
+
+fn print(result: impl Serialize) -> anyhow::Result<()> {
+    println!("{}", serde_json::to_string(&result)?);
+    Ok(())
 }
 
 #[tokio::main(flavor = "current_thread")]
@@ -42,12 +99,23 @@ async fn main() -> anyhow::Result<()> {
     let client = Client::new(endpoint)?;
     match command {
         Command::WriteHistory { past_values } => {
-            println!("{}", history::write(&client, past_values).await?);
+            print(history::write(&client, past_values).await?.0)
         }
         Command::ReadHistory { as_of, rounds } => {
-            let timings = history::read(&client, TxId(as_of), rounds).await?;
-            println!("{}", serde_json::to_string(&timings)?);
+            print(history::read(&client, TxId(as_of), rounds).await?)
         }
+        Command::FanOut { baseline, triples, rounds } => {
+            print(fan_out::run(&client, &Client::new(baseline)?, triples, rounds).await?)
+        }
+        Command::Searches { values, questions } => {
+            print(searches::run(&client, values, questions).await?)
+        }
+        Command::WriteHotKey { form, values } => {
+            print(hot_key::write(&client, form, values).await?)
+        }
+        Command::TimeHotKey { form, values, rounds } => {
+            print(hot_key::time(&client, form, values, rounds).await?)
+        }
+        Command::Growth { triples } => print(growth::run(&client, triples).await?),
     }
-    Ok(())
 }
