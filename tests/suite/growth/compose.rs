@@ -34,7 +34,7 @@ impl Graph {
 
 /// `eprintln!` is shown only if the test fails.
 fn announce(message: &str) {
-    writeln!(io::stderr(), "{}: {message}", module_path!()).unwrap();
+    _ = writeln!(io::stderr(), "{}: {message}", module_path!());
 }
 
 /// Writes through one router, and reads through the other.
