@@ -4,6 +4,7 @@
 //! triples and new ones. The fence stops asserts for long enough to learn that none misfits.
 
 use std::collections::HashMap;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use tercet_kinds::{Registered, Rule};
@@ -123,11 +124,16 @@ impl Coordinator {
 
     /// One replica of each shard is enough, so writes do not wait for a node that is slow or silent.
     async fn inspect_quickly(&self, topology: &Topology) -> Finding {
-        for millis in [10, 30, 100, 300, 600] {
-            let (limit, started) = (Duration::from_millis(millis), Instant::now());
+        // About a second in all, and longer after each fence that ran out, so that one is enough at last.
+        let rounds = 7 + self.lapsed_fences.fetch_add(1, Ordering::Relaxed).min(3);
+        for round in 0..rounds {
+            let (limit, started) = (Duration::from_millis(8 << round), Instant::now());
             match inspect(topology, &self.members.survey_within(limit, Vec::new(), false).await) {
                 Finding::Unknown => sleep_until(started + limit).await,
-                finding => return finding,
+                finding => {
+                    self.lapsed_fences.store(0, Ordering::Relaxed);
+                    return finding;
+                }
             }
         }
         Finding::Unknown

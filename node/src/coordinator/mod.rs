@@ -38,11 +38,13 @@ pub(crate) struct Coordinator {
     members: Arc<Members>,
     /// The entries that the move under way has copied.
     pub copied: AtomicU64,
+    /// How many of the conversion's fences in a row were lifted before every shard had answered.
+    lapsed_fences: AtomicU64,
 }
 
 impl Coordinator {
     pub fn new(catalog: Arc<CatalogReplica>, members: Arc<Members>) -> Self {
-        Self { catalog, members, copied: AtomicU64::new(0) }
+        Self { catalog, members, copied: AtomicU64::new(0), lapsed_fences: AtomicU64::new(0) }
     }
 
     /// Coordinates whenever this node's catalog replica leads.

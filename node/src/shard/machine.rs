@@ -79,6 +79,10 @@ impl Shard {
         Ledger { store: &mut self.store, state: &mut self.state, book: &self.book, budget }
     }
 
+    fn rules_tx(&self) -> u64 {
+        self.state.rules.as_ref().map_or(0, |rules| rules.tx)
+    }
+
     fn reread_rules(&mut self) -> StateResult<()> {
         self.book = Arc::new(Rulebook::new(&self.store, self.book.seat, &self.state)?);
         let threshold = self.state.rules.as_ref().map_or(0, |rules| rules.promotion_threshold);
@@ -91,7 +95,7 @@ impl Shard {
     }
 
     fn stage(&mut self, Stage { slices, abandoned }: Stage) {
-        let rules_tx = self.book.rules_tx;
+        let rules_tx = self.rules_tx();
         slices
             .into_iter()
             .filter(|slice| slice.rules_tx >= rules_tx)
@@ -160,8 +164,14 @@ impl Shard {
     }
 
     fn adopt(&mut self, rules: Rules) -> StateResult<()> {
-        self.ledger(0).intern(&named_terms(&rules))?;
         self.staged.drop_older_than(rules.tx);
+        // Only routers act on a fence. Writes are waiting for it, so it must cost no more than this.
+        let own = self.state.rules.get_or_insert_default();
+        (own.tx, own.fenced) = (rules.tx, rules.fenced);
+        if *own == rules {
+            return Ok(());
+        }
+        self.ledger(0).intern(&named_terms(&rules))?;
         let ends_copy = rules.next_layout.is_none();
         let old = self.state.rules.replace(rules).unwrap_or_default();
         if old.next_layout.is_some() && ends_copy {
@@ -265,6 +275,7 @@ impl StateMachine for Shard {
         let latest = Arc::new(Contents {
             trees: self.store.snapshot(),
             book: self.book.clone(),
+            rules_tx: self.rules_tx(),
             through: self.state.through,
             last_change: self.state.last_change,
             last_retraction: self.state.last_retraction,

@@ -65,7 +65,7 @@ impl Reading<'_> {
     fn just_replaced(&self, pattern: Pattern<TermId>) -> StateResult<Option<Triple<TermId>>> {
         let key = pattern.subject.zip(pattern.predicate);
         let is_single = |&(_, predicate): &(TermId, TermId)| {
-            self.as_of >= self.book.rules_tx && self.book.replaces(predicate)
+            self.as_of >= self.contents.rules_tx && self.book.replaces(predicate)
         };
         let Some((subject, predicate)) = key.filter(is_single) else { return Ok(None) };
         let key = [stamp(TxId(self.as_of), Operation::Assert), subject];

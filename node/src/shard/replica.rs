@@ -132,7 +132,7 @@ impl ShardReplica {
     /// Asks the catalog for a transaction in which to retract triples that are too old, if any are.
     async fn expire(&self, members: &Members) -> Result<(), Status> {
         let view = self.replica.view()?;
-        let (contents, rules_tx) = (view.latest.clone(), view.latest.book.rules_tx);
+        let (contents, rules_tx) = (view.latest.clone(), view.latest.rules_tx);
         let is_due = self.replica.read(move || {
             let ranges = write::expired(&contents.book, micros(SystemTime::now())).into_iter();
             let counts = ranges.map(|(_, range)| contents.trees.count_range(ENTRIES, range));

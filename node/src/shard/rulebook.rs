@@ -24,7 +24,6 @@ pub(crate) struct Seat {
 
 pub(super) struct Rulebook {
     pub seat: Seat,
-    pub rules_tx: u64,
     profile: IndexProfile,
     pub spread_threshold: u64,
     pub registry: Registry,
@@ -77,7 +76,6 @@ impl Rulebook {
         };
         Ok(Self {
             seat,
-            rules_tx: rules.tx,
             profile: rules.profile(),
             is_converting: rules.is_converting(),
             spread_threshold: rules.spread_threshold.max(1),

@@ -59,6 +59,7 @@ impl ShardView {
 pub(super) struct Contents {
     pub trees: Snapshot,
     pub book: Arc<Rulebook>,
+    pub rules_tx: u64,
     pub through: u64,
     pub last_change: u64,
     pub last_retraction: u64,

@@ -85,6 +85,16 @@ fn a_recent_read_of_a_key_does_not_walk_its_history() {
 }
 
 #[test]
+fn a_fence_does_not_rebuild_the_rulebook() {
+    let mut rig = one_shard();
+    let before = rig.members[0].shard.view().latest;
+    rig.revise(|rules| rules.fenced = true);
+    rig.settle();
+    let after = rig.members[0].shard.view().latest;
+    assert!(std::sync::Arc::ptr_eq(&before.book, &after.book) && after.rules_tx == 1);
+}
+
+#[test]
 fn long_terms_shorten_a_page_and_lose_nothing() {
     let long = ["x", "y", "z"].map(|letter| letter.repeat(dictionary::PAGE_TEXT_BYTES + 1));
     let mut rig = one_shard();
