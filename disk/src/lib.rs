@@ -24,6 +24,15 @@ pub trait File: Debug + Send + Sync {
     fn sync(&self) -> io::Result<()>;
 }
 
+/// The size of a file system, in bytes.
+#[derive(Debug, Clone, Copy)]
+pub struct Room {
+    /// What can still be written.
+    pub free: u64,
+    /// What it holds when it is full.
+    pub total: u64,
+}
+
 /// A file system. A change to a folder is durable only after [`Disk::sync_dir`].
 pub trait Disk: Debug + Send + Sync {
     /// Opens an existing file for reading.
@@ -36,6 +45,13 @@ pub trait Disk: Debug + Send + Sync {
     fn remove(&self, path: &Path) -> io::Result<()>;
     /// Makes the creations, renames and removals in a folder durable.
     fn sync_dir(&self, dir: &Path) -> io::Result<()>;
+
+    /// The room on the file system that holds `path`.
+    fn room(&self, path: &Path) -> io::Result<Room> {
+        let stats = rustix::fs::statvfs(path)?;
+        let bytes = |blocks: u64| blocks.saturating_mul(stats.f_frsize);
+        Ok(Room { free: bytes(stats.f_bavail), total: bytes(stats.f_blocks) })
+    }
 
     /// Creates a folder and its missing parents, durably.
     fn create_dir(&self, dir: &Path) -> io::Result<()> {

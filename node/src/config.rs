@@ -2,7 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
+use std::sync::Arc;
 
+use tercet_disk::{Disk, OsDisk};
 use tercet_model::{MAX_SHARDS, NodeId};
 use tercet_proto::internal::{Layout, Member, Rules, Topology};
 use tercet_proto::link;
@@ -17,6 +19,8 @@ pub struct NodeConfig {
     pub id: Option<NodeId>,
     /// Where it keeps its data.
     pub data_dir: PathBuf,
+    /// The file system under that folder.
+    pub disk: Arc<dyn Disk>,
     /// `HOST:PORT` of every founding node, this one included. Empty to found one alone.
     pub peers: BTreeMap<NodeId, String>,
     /// `HOST:PORT` of a node whose cluster to join, if the folder is empty.
@@ -47,6 +51,7 @@ impl NodeConfig {
         Self {
             id: None,
             data_dir: data_dir.into(),
+            disk: Arc::new(OsDisk),
             peers: BTreeMap::new(),
             join: None,
             advertise: None,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tercet_btree::{Cache, Options};
-use tercet_disk::OsDisk;
+
 use tercet_model::NodeId;
 use tercet_proto::MAX_MESSAGE_BYTES;
 use tercet_proto::internal::greeter_server::GreeterServer;
@@ -44,7 +44,7 @@ impl Node {
     /// Checks the settings and locks the data folder, which it creates if need be.
     pub fn open(config: NodeConfig) -> Result<Self, NodeError> {
         config.validate()?;
-        let folder = Folder::lock(&config.data_dir, Arc::new(OsDisk))?;
+        let folder = Folder::lock(&config.data_dir, config.disk.clone())?;
         let mut identity = folder.identity(config.id)?;
         if identity.genesis.is_some() {
             check_belongs(&config, &identity)?;

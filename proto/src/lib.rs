@@ -5,8 +5,9 @@
 //! - [`internal`] is what routers and nodes say to each other, and what nodes keep in their logs.
 //!   [`keys`] encodes terms for it, [`topology`] describes the cluster,
 //!   [`link`] carries its calls, and [`members`] finds the node for each.
-//! - [`stream`] turns an async function into a streamed response.
+//! - [`stream`] turns an async function into a streamed response, and [`clock`] tells the time.
 
+pub mod clock;
 pub mod convert;
 mod dial;
 pub mod keys;

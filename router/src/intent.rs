@@ -1,9 +1,8 @@
 //! Checks and hashes a write, as far as that does not depend on the cluster's rules. No I/O.
 
-use std::time::SystemTime;
-
 use tercet_model::{Batch, Cid, Fingerprint, FingerprintKey, Pattern, Position, Term, Triple};
-use tercet_proto::convert::{Malformed, micros};
+use tercet_proto::clock;
+use tercet_proto::convert::Malformed;
 use tercet_proto::internal::Commit;
 use tercet_proto::keys::{RawPair, encode_fingerprint};
 use tercet_proto::v1;
@@ -270,7 +269,7 @@ impl Intent {
                 predicate,
                 object: value,
             });
-        let now = micros(SystemTime::now()) as i64;
+        let now = clock::now() as i64;
 
         let mut intent = Self {
             request_id: if request_id.is_empty() { rand::random() } else { xxh3_128(&request_id) },

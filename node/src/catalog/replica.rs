@@ -2,12 +2,11 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use parking_lot::Mutex;
 use prost::Message;
 use tercet_model::{ShardId, TxId};
-use tercet_proto::convert::micros;
+use tercet_proto::clock;
 use tercet_proto::internal::{
     Advance, CatalogCommand, Commit, FollowRequest, Head, HeadRequest, PinRequest, ReplicaReport,
     RetentionRule, ShardPosition, Topology, Transaction, Verdicts,
@@ -71,7 +70,7 @@ impl CatalogReplica {
     }
 
     async fn propose(&self, command: CatalogCommand) -> Result<Verdicts, Status> {
-        let (time, clock) = (micros(SystemTime::now()), self.lease_clock()?);
+        let (time, clock) = (clock::now(), self.lease_clock()?);
         let applied = std::mem::take(&mut *self.applied.lock()).into_iter();
         let applied = applied.map(|(shard, through)| ShardPosition { shard, through }).collect();
         let command = CatalogCommand { time, clock, applied, ..command };
@@ -204,7 +203,7 @@ impl CatalogReplica {
             self.replica.read(move || view.needs_purge(now)).await
         };
         self.replica.leading_term()?;
-        if !needed_at(micros(SystemTime::now())).await? {
+        if !needed_at(clock::now()).await? {
             return Ok(false);
         }
         self.tick().await?;

@@ -1,10 +1,9 @@
 //! A running shard replica: it takes slices, follows the catalog while it leads, and serves reads.
 
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use tercet_model::{Pattern, TxId};
-use tercet_proto::convert::micros;
+use tercet_proto::clock;
 use tercet_proto::internal::shard_command::Command;
 use tercet_proto::internal::{
     Advance, ChangesRequest, ChangesResponse, Commit, CommitRequest, FollowRequest, PackRequest,
@@ -134,7 +133,7 @@ impl ShardReplica {
         let view = self.replica.view()?;
         let (contents, rules_tx) = (view.latest.clone(), view.latest.rules_tx);
         let is_due = self.replica.read(move || {
-            let ranges = write::expired(&contents.book, micros(SystemTime::now())).into_iter();
+            let ranges = write::expired(&contents.book, clock::now()).into_iter();
             let counts = ranges.map(|(_, range)| contents.trees.count_range(ENTRIES, range));
             Ok(counts.sum::<Result<u64, _>>()? > 0)
         });
