@@ -4,8 +4,8 @@
 //!
 //! - `server` wires nodes and routers to sockets and signals, and runs a local cluster.
 //! - `write`, `load`, `read`, `changes`, `search` and `kv` are the client commands for data, and
-//!   `predicate`, `retention`, `reshape`, `status` and `health` those for operators. They share the flags in
-//!   `options`, the times in `time` and the files in `input`.
+//!   `predicate`, `retention`, `reshape`, `status`, `verify` and `health` those for operators. They
+//!   share the flags in `options`, the times in `time` and the files in `input`.
 //! - `format` and `rows` turn results into text, `console` prints it, and `meter` shows progress.
 
 mod changes;
@@ -27,6 +27,7 @@ mod server;
 mod signals;
 mod status;
 mod time;
+mod verify;
 mod write;
 
 use std::process::ExitCode;
@@ -101,6 +102,8 @@ enum ClientCommand {
     Retention(retention::Retention),
     /// Show the nodes, the shards and the latest transaction
     Status(status::Status),
+    /// Check that all replicas hold the same, and that their indexes and files are sound
+    Verify(verify::Verify),
     /// Succeed if a router is ready, or if a node is well
     Health(health::Health),
 }
@@ -123,6 +126,7 @@ impl ClientCommand {
             Self::Kv(command) => command.run(client).await,
             Self::Retention(command) => command.run(client).await,
             Self::Status(command) => command.run(client).await,
+            Self::Verify(command) => command.run(client).await,
             Self::Health(command) => command.run(client).await,
         }
     }

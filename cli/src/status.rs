@@ -27,8 +27,15 @@ impl Status {
 }
 
 fn to_json(cluster: &Cluster) -> Value {
-    let nodes = (cluster.nodes.iter())
-        .map(|node| json!({"id": node.id, "up": node.up, "address": node.address, "leaving": node.leaving}));
+    let nodes = cluster.nodes.iter().map(|node| {
+        json!({
+            "id": node.id,
+            "up": node.up,
+            "address": node.address,
+            "leaving": node.leaving,
+            "disk_full": node.disk_full,
+        })
+    });
     let activities = (cluster.activities.iter())
         .map(|one| json!({"description": one.description, "done": one.done, "total": one.total}));
     let Settings { replicas, promotion_threshold, spread_threshold, profile, .. } =
@@ -91,6 +98,7 @@ fn to_text(cluster: &Cluster) -> String {
     for node in &cluster.nodes {
         let state = if node.up { "up" } else { "down" };
         let state = if node.leaving { format!("{state}, leaving") } else { state.into() };
+        let state = if node.disk_full { format!("{state}, disk full") } else { state };
         nodes.push([node.id.to_string(), state, node.address.clone()]);
     }
 

@@ -23,7 +23,7 @@
 //! - Reads are in `query`, `query_many`, `changes` (history and log) and `watch`, over the streams
 //!   of `responses`. `snapshot` names the state that they see.
 //! - `search` has the queries of predicate kinds and `keys` those of raw keys. Both give `items`.
-//! - `predicates`, `status`, `reshape` and `retention` are for operators.
+//! - `predicates`, `status`, `reshape`, `retention` and `verify` are for operators.
 //! - `wire` converts the fields of messages. No generated type is part of the API.
 
 mod changes;
@@ -46,6 +46,7 @@ mod search;
 mod snapshot;
 mod status;
 mod transaction;
+mod verify;
 mod watch;
 mod wire;
 
@@ -77,4 +78,5 @@ pub use tercet_model::{
     TermKind, TermRef, Terms, Triple, TxId,
 };
 pub use transaction::{Commit, Transaction};
+pub use verify::{CheckOutcome, GroupCheck, ReplicaCheck};
 pub use watch::{Update, Watch, Watcher};

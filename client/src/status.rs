@@ -120,6 +120,8 @@ pub struct NodeStatus {
     pub up: bool,
     /// It is being drained, and will then be removed.
     pub leaving: bool,
+    /// It has too little room to take writes.
+    pub disk_full: bool,
 }
 
 /// One shard.
@@ -207,8 +209,13 @@ impl Client {
             .await
             .map_err(wrote_nothing)?
             .into_inner();
-        let node =
-            |v1::NodeStatus { id, address, up, leaving }| NodeStatus { id, address, up, leaving };
+        let node = |v1::NodeStatus { id, address, up, leaving, disk_full }| NodeStatus {
+            id,
+            address,
+            up,
+            leaving,
+            disk_full,
+        };
         let shard = |v1::ShardStatus { id, leader, replicas, triples, key_values }| ShardStatus {
             id,
             leader,

@@ -10,8 +10,8 @@ use tercet_proto::v1::tercet_server::Tercet;
 use tercet_proto::v1::{
     ContainsRequest, ContainsResponse, DefineRequest, DefineResponse, ListRequest, ListResponse,
     LookupRequest, LookupResponse, RangeRequest, RangeResponse, ReshapeRequest, ReshapeResponse,
-    SearchRequest, SearchResponse, cluster_server, keys_server::Keys,
-    predicates_server::Predicates,
+    SearchRequest, SearchResponse, VerifyRequest, VerifyResponse, cluster_server,
+    keys_server::Keys, predicates_server::Predicates,
 };
 use tercet_proto::v1::{
     ExportRequest, ExportResponse, HistoryRequest, HistoryResponse, LoadRequest, LoadResponse,
@@ -26,7 +26,7 @@ use tonic::{Code, Request, Response, Status, Streaming};
 use crate::cluster::Cluster;
 use crate::commit::{Admission, not_committed};
 use crate::deadline::Deadline;
-use crate::{history, keys, load, predicates, query, retention, search};
+use crate::{history, keys, load, predicates, query, retention, search, verify};
 
 type Reply<T> = Result<Response<T>, Status>;
 
@@ -214,6 +214,13 @@ impl Keys for Api {
 
 #[tonic::async_trait]
 impl cluster_server::Cluster for Api {
+    type VerifyStream = Responses<VerifyResponse>;
+
+    async fn verify(&self, request: Request<VerifyRequest>) -> Reply<Self::VerifyStream> {
+        let (cluster, VerifyRequest {}, deadline) = self.open(request).await?;
+        self.until_shutdown(respond(|outbox| verify::run(cluster, deadline, outbox)))
+    }
+
     async fn reshape(&self, request: Request<ReshapeRequest>) -> Reply<ReshapeResponse> {
         let (cluster, request, deadline) = self.open(request).await?;
         let epoch = cluster.amend(Change::Reshape(request), deadline).await?;

@@ -5,7 +5,7 @@
 //! - Reads: `snapshot` picks the one transaction that a read sees, and `pins` keeps it readable.
 //!   `scatter` gathers patterns in any order for `query`. `merge` gathers pages in order, for the
 //!   `feed` behind `history`, for kinds' `search`es and for raw `keys`.
-//! - Operators: `status`, `retention` and `predicates`.
+//! - Operators: `status`, `retention`, `predicates` and `verify`.
 //! - `cluster` holds the connections and the cached `rulebook`, with `batcher` to let concurrent
 //!   requests share calls. `deadline` decides how long to keep trying.
 //! - `grpc` and `health` are the doors, and `router` runs them.
@@ -35,6 +35,7 @@ mod search;
 mod snapshot;
 mod split;
 mod status;
+mod verify;
 
 pub use cluster::Seeds;
 pub use router::{Router, RouterError};

@@ -99,6 +99,7 @@ impl Cluster {
             address: member.address.clone(),
             up: survey.is_up(member.id),
             leaving: member.leaving,
+            disk_full: survey.reports.get(&member.id).is_some_and(|report| report.disk_full),
         });
         StatusResponse {
             tx: head.tx,

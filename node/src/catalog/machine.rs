@@ -9,8 +9,8 @@ use tercet_proto::internal::committed::Work;
 use tercet_proto::internal::retention_rule::Rule;
 use tercet_proto::internal::verdict::Verdict as Kind;
 use tercet_proto::internal::{
-    Backlog, CatalogCommand, CatalogState, Commit, Committed, ShardPosition, Topology, Transaction,
-    Verdict, Verdicts,
+    Backlog, CatalogCommand, CatalogState, Commit, Committed, Mark, ShardPosition, Topology,
+    Transaction, Verdict, Verdicts,
 };
 use tercet_proto::topology::THIS_TX;
 
@@ -179,6 +179,10 @@ impl StateMachine for Catalog {
         let decide = |commit| Ok(Verdict { verdict: Some(self.commit(commit)?) });
         let verdicts = command.commits.into_iter().map(decide).collect::<StateResult<_>>()?;
         Ok(Verdicts { verdicts, revised }.encode_to_vec().into())
+    }
+
+    fn mark(command: &CatalogCommand) -> Option<Mark> {
+        command.mark
     }
 
     fn view(&mut self) -> CatalogView {

@@ -2,7 +2,9 @@
 //!
 //! `machine` decides commits, with `footprints` to check guards and `requests` to catch retries.
 //! `view` answers reads, and `readers` knows which are running. `replica` is the part with clocks and waits.
+//! `audit` compares the trees with each other, and hashes them.
 
+mod audit;
 mod footprints;
 mod machine;
 mod readers;

@@ -11,7 +11,7 @@ use crate::error::StateResult;
 pub(super) const WINDOW_MILLIS: u64 = 15 * 60 * 1000;
 
 /// Request id to (transaction, commit time, digest of the write, the attempt's two numbers).
-const WINDOWS: [Tree<2, 5>; 2] = [Tree::new("requests_even"), Tree::new("requests_odd")];
+pub(super) const WINDOWS: [Tree<2, 5>; 2] = [Tree::new("requests_even"), Tree::new("requests_odd")];
 
 fn window(number: u64) -> Tree<2, 5> {
     WINDOWS[(number % 2) as usize]

@@ -12,8 +12,11 @@ use tercet_proto::internal::{
 use tercet_proto::keys::marks;
 use tercet_proto::topology::THIS_TX;
 
+use super::audit::audit;
 use super::machine::Catalog;
-use super::requests::WINDOW_MILLIS;
+use super::requests::{WINDOW_MILLIS, WINDOWS};
+use super::view::{NOTES, TIMES};
+use crate::digest::Pass;
 use crate::machine::StateMachine;
 
 struct Rig {
@@ -211,4 +214,27 @@ fn the_horizon_follows_the_rule_and_never_moves_back() {
     assert_eq!(view.describe(4).unwrap().note, "note 4");
     assert_eq!(view.trees.blob(super::view::NOTES, 2).unwrap(), None);
     assert_eq!([5001, 6000].map(|now| view.needs_purge(now).unwrap()), [false, true]);
+}
+
+#[test]
+fn an_audit_notices_each_tree_being_tampered_with() {
+    let audited = |tamper: &dyn Fn(&mut Store)| {
+        let mut rig = Rig::new();
+        rig.apply(CatalogCommand { commits: (1..=4).map(write).collect(), ..Default::default() });
+        rig.retain(Rule::HorizonTx(2));
+        tamper(rig.catalog.store_mut());
+        let pass = Pass { trees: rig.catalog.store(), abandoned: &Default::default() };
+        audit(pass, &rig.catalog.state()).map_err(|error| error.to_string())
+    };
+    let sound = audited(&|_| {}).unwrap();
+    for tx in 2..=4 {
+        let gap = audited(&|store| _ = store.remove_key(TIMES, [tx]).unwrap());
+        assert!(gap.unwrap_err().contains("the commit time"));
+    }
+    let invented = audited(&|store| _ = store.insert(WINDOWS[0], [9; 2], [3; 5]).unwrap());
+    assert!(invented.unwrap_err().contains("the request of transaction 3"));
+    let forgotten = audited(&|store| store.clear(WINDOWS[0]).unwrap());
+    assert_ne!(forgotten.unwrap().hash, sound.hash);
+    let noted = audited(&|store| store.put_blob(NOTES, 3, b"note").unwrap());
+    assert_ne!(noted.unwrap().hash, sound.hash);
 }

@@ -7,8 +7,10 @@
 //! | Writes | `machine` holds `staged` slices until they are committed, `write` applies one, and the `ledger` keeps all trees in step |
 //! | Background work | `purge`, `chores`, and moves, which `pack` and `unpack` parcels |
 //! | Reads | a `view` has contents, which answer patterns by a `plan` or from the `recent` log, list `changes` and run kinds' `search`es |
+//! | Checks | `audit` compares the trees with each other, and hashes them |
 //! | Clocks and sockets | `replica` follows the catalog and serves pages, and `scan` streams |
 
+mod audit;
 mod changes;
 mod chores;
 mod dictionary;

@@ -10,9 +10,9 @@ use super::index::Version;
 use crate::error::StateResult;
 
 /// Predicate to (current triples, versions in history), for those that have either.
-const COUNTS: Tree<1, 2> = Tree::new("predicates");
+pub(super) const COUNTS: Tree<1, 2> = Tree::new("predicates");
 /// Predicate to its two sketches, for those that have current triples.
-const SKETCHES: Blobs = Blobs::new("sketches");
+pub(super) const SKETCHES: Blobs = Blobs::new("sketches");
 
 const PAGE_PREDICATES: usize = 1024;
 

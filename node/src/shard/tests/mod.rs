@@ -1,5 +1,6 @@
 //! Shards against a plain model, with no Raft, clock or socket.
 
+mod audit;
 mod model;
 mod reads;
 mod rig;

@@ -11,6 +11,7 @@ use tercet_proto::topology::THIS_TX;
 use tercet_proto::trailers;
 use tercet_proto::v1::{Definition, IndexProfile};
 
+use super::audit::audit;
 use super::reads::At;
 use super::rig::{Rig, Transaction};
 use crate::error::{StateError, StateResult};
@@ -112,6 +113,9 @@ impl Run {
     }
 
     fn check(&mut self) {
+        for (id, member) in self.rig.members.iter().enumerate() {
+            audit(&member.shard, id).unwrap();
+        }
         let views: Vec<_> = self.rig.members.iter_mut().map(|member| member.shard.view()).collect();
         let through = views.iter().map(|view| view.latest.through).min().unwrap();
         if through < self.rig.horizon.max(self.rig.rules.layout().tx) {
