@@ -8,7 +8,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from bench import growth, history, hot_key, kinds, load
+from bench import failover, growth, history, hot_key, kinds, load
 from bench.settings import BenchmarkError, Settings
 
 BENCHMARKS: dict[str, Callable[[Settings], None]] = {
@@ -18,6 +18,7 @@ BENCHMARKS: dict[str, Callable[[Settings], None]] = {
     "searches": kinds.run_searches,
     "hot-key": hot_key.run,
     "growth": growth.run,
+    "failover": failover.run,
 }
 
 
@@ -35,6 +36,7 @@ def parse_arguments() -> tuple[list[str], Settings]:
     add("--triples", type=positive, help="triples to load (default: 5,000,000)")
     add("--values", type=positive, help="for fan-out, searches and growth (default: 1,000,000)")
     add("--hot-values", type=positive, help="values of the hot key (default: 10,000,000)")
+    add("--hot-form", choices=hot_key.FORMS, help="store the hot key only thus (default: both)")
     add("--past-values", type=positive, default=10_000, help="the long history (default: 10,000)")
     add("--runs", type=positive, default=3, help="loads into each store (default: 3)")
     add("--seed", type=int, default=1, help="of the graph (default: 1)")
@@ -47,6 +49,9 @@ def parse_arguments() -> tuple[list[str], Settings]:
         triples=arguments.triples or (500_000 if arguments.quick else 5_000_000),
         values=arguments.values or (100_000 if arguments.quick else 1_000_000),
         hot_values=arguments.hot_values or (1_000_000 if arguments.quick else 10_000_000),
+        hot_forms=[arguments.hot_form] if arguments.hot_form else hot_key.FORMS,
+        hot_rounds=100 if arguments.quick else 300,
+        kills=4 if arguments.quick else 20,
         scans=5 if arguments.quick else 11,
         past_values=arguments.past_values,
         read_rounds=200 if arguments.quick else 2_000,

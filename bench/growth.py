@@ -1,15 +1,12 @@
 """The longest that a write waits while a cluster grows, spreads a key and shrinks."""
 
 import json
-import tempfile
-from contextlib import ExitStack
-from pathlib import Path
 from statistics import median
 
-from bench.process import Process
+from bench.nodes import found_cluster
 from bench.report import against_target, print_table, progress
 from bench.settings import Settings
-from bench.stores import free_ports, start_router
+from bench.stores import free_addresses
 
 STALL_SECONDS = 2
 # The driver lowers it when the key's turn comes.
@@ -24,23 +21,11 @@ Each write was read back, and the whole store was checked at the end."""
 
 def run(settings: Settings) -> None:
     progress(f"Loading {settings.values:,} triples, and changing the cluster under writes")
-    addresses = [f"127.0.0.1:{port}" for port in free_ports(3)]
-    peers = ",".join(f"{number}={address}" for number, address in enumerate(addresses, 1))
-    founding = f"--peers={peers}", "--shards=4", f"--spread-threshold={SPREAD_THRESHOLD}"
-    with tempfile.TemporaryDirectory(dir=settings.work) as scratch, ExitStack() as running:
-
-        def start_node(number: int, address: str, *options: str) -> None:
-            place = "--data", Path(scratch, f"node-{number}"), "--listen", address
-            running.enter_context(Process(settings.binaries / "tercet", "node", *place, *options))
-
-        for number, address in enumerate(addresses, 1):
-            start_node(number, address, f"--id={number}", *founding)
-        router = start_router(settings.binaries, "router", "--nodes", ",".join(addresses))
-        store = running.enter_context(router)
+    with found_cluster(settings, f"--spread-threshold={SPREAD_THRESHOLD}") as (store, nodes):
         for line in store.driver_lines("growth", f"--triples={settings.values}"):
             if line == "join\n":
-                for number, port in enumerate(free_ports(2), 4):
-                    start_node(number, f"127.0.0.1:{port}", f"--join={addresses[0]}")
+                for number, address in enumerate(free_addresses(2), 4):
+                    nodes.start(number, address, f"--join={nodes.founders[0]}")
             else:
                 phases = json.loads(line)
 

@@ -9,6 +9,7 @@ from bench.report import against_target, compared, print_table, progress
 from bench.settings import Settings
 from bench.stores import serve_tercet
 
+FORMS = ["triples", "raw"]
 CACHE_MIB = 256
 BUFFER_MIB = 256
 BUDGET_MIB = CACHE_MIB + 2 * BUFFER_MIB
@@ -35,7 +36,7 @@ def measure(settings: Settings, form: str) -> list[list[str]]:
         seconds = time.monotonic() - began
         bytes_at_rest(Path(scratch))
         progress("Timing calls")
-        timings = store.drive("time-hot-key", *key, f"--rounds={settings.read_rounds}")
+        timings = store.drive("time-hot-key", *key, f"--rounds={settings.hot_rounds}")
         peak_mib = store.stop() / 2**20
 
     def row(label: str, measured: float, against: float, target: float) -> list[str]:
@@ -57,5 +58,5 @@ def measure(settings: Settings, form: str) -> list[list[str]]:
 
 def run(settings: Settings) -> None:
     rows = [["Form", "Figure", "Measured", "Against", "Ratio", "Target"]]
-    rows += [[form, *row] for form in ("triples", "raw") for row in measure(settings, form)]
+    rows += [[form, *row] for form in settings.hot_forms for row in measure(settings, form)]
     print_table(f"One key with {settings.hot_values:,} values", rows, NOTE)

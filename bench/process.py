@@ -50,6 +50,12 @@ class Process:
         os.kill(self.child.pid, signal.SIGTERM)
         return self.wait()
 
+    def kill(self) -> None:
+        """`kill -9`. Returns once the process has let go of its files and ports."""
+        self.check_running()
+        self.child.kill()
+        self.child.wait()
+
     def failure(self) -> BenchmarkError:
         self.messages.seek(0)
         return BenchmarkError(

@@ -17,6 +17,9 @@ class Settings:
     triples: int
     values: int
     hot_values: int
+    hot_forms: list[str]
+    hot_rounds: int
+    kills: int
     scans: int
     past_values: int
     read_rounds: int

@@ -54,9 +54,13 @@ class Tercet:
         self.server = server
         self.endpoint = endpoint
 
-    def load(self, graph: Path) -> int:
+    def send(self, graph: Path) -> int:
+        """Returns once the load is acknowledged, with the peak memory of the loading process."""
         with Process(self.binary, "load", "--endpoint", self.endpoint, graph) as loader:
-            peak_bytes = loader.wait()
+            return loader.wait()
+
+    def load(self, graph: Path) -> int:
+        peak_bytes = self.send(graph)
         # Shards apply a write after it is acknowledged. This read waits for every one of them.
         list(self.query((None, None, "<http://example.org/absent>")))
         return peak_bytes
@@ -88,7 +92,7 @@ def serve_tercet(binaries: Path, folder: Path, *options: str) -> AbstractContext
 def start_router(binaries: Path, *command: str) -> Iterator[Tercet]:
     """Runs `tercet serve` or `tercet router` on free ports, and waits until it is ready."""
     binary = binaries / "tercet"
-    grpc, web = (f"127.0.0.1:{port}" for port in free_ports(2))
+    grpc, web = free_addresses(2)
     with Process(binary, *command, "--grpc", grpc, "--http", web) as server:
         deadline = time.monotonic() + START_SECONDS
         while not is_ready(web):
@@ -99,10 +103,10 @@ def start_router(binaries: Path, *command: str) -> Iterator[Tercet]:
         yield Tercet(binary, server, f"http://{grpc}")
 
 
-def free_ports(count: int) -> list[int]:
+def free_addresses(count: int) -> list[str]:
     with ExitStack() as held:
         sockets = [held.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
-        return [bound.getsockname()[1] for bound in sockets]
+        return [f"127.0.0.1:{bound.getsockname()[1]}" for bound in sockets]
 
 
 def is_ready(address: str) -> bool:

@@ -3,6 +3,7 @@
 //! It drives a store that is already running and prints raw timings as JSON. The Python in
 //! `bench/` starts the store, and turns the timings into tables.
 
+mod failover;
 mod fan_out;
 mod growth;
 mod history;
@@ -86,6 +87,12 @@ enum Command {
         #[arg(long)]
         triples: u64,
     },
+    /// Time how long writes stop when a leader dies. It prints `kill NODE` and `restart NODE`.
+    Failover {
+        /// How many leaders to have killed.
+        #[arg(long)]
+        kills: usize,
+    },
 }
 
 fn print(result: impl Serialize) -> anyhow::Result<()> {
@@ -117,5 +124,6 @@ async fn main() -> anyhow::Result<()> {
             print(hot_key::time(&client, form, values, rounds).await?)
         }
         Command::Growth { triples } => print(growth::run(&client, triples).await?),
+        Command::Failover { kills } => print(failover::run(&client, kills).await?),
     }
 }
