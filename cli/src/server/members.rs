@@ -115,6 +115,8 @@ impl RunNode {
         config.shards = self.shards;
         config.replicas = self.replicas.unwrap_or(default_replicas(self.peers.len()));
         self.tuning.apply(&mut config);
+        #[cfg(debug_assertions)]
+        super::faults::listen(Some(&mut config))?;
         let (node, listener) = open_node(config, Some(self.listen)).await?;
 
         let stop = CancellationToken::new();
@@ -156,6 +158,8 @@ pub struct RunRouter {
 impl RunRouter {
     pub async fn run(self) -> Result<()> {
         let signals = StopSignals::catch()?;
+        #[cfg(debug_assertions)]
+        super::faults::listen(None)?;
         let stop = CancellationToken::new();
         let router = start_router(Seeds::Addresses(self.nodes), self.doors, stop.clone()).await?;
         until_stopped(router, signals, &stop).await

@@ -1,7 +1,10 @@
 //! The commands that run a store: `serve`, `node` and `router` in `members`, and `cluster up` in
 //! `cluster`, which keeps its ports in a `layout`. `flags` are those that they share.
+//! `faults` is the chaos suite's way into a debug build.
 
 mod cluster;
+#[cfg(debug_assertions)]
+mod faults;
 mod flags;
 mod layout;
 mod members;
