@@ -56,6 +56,9 @@ mod cursor;
 mod delta;
 mod error;
 mod filter;
+#[cfg(debug_assertions)]
+#[doc(hidden)]
+pub mod fuzz;
 mod layers;
 mod levels;
 mod manifest;

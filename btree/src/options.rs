@@ -33,8 +33,8 @@ impl Default for Options {
 /// The sizes of the structures on disk. A size outside its stated range is moved into it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Sizes {
-    /// A checkpoint starts another segment after this many bytes, and needs about twice as much
-    /// memory to write one. Default 32 MiB, at most 1 GiB.
+    /// A checkpoint starts another segment after this many bytes, and needs about three times as
+    /// much memory to write one. Default 16 MiB, at most 1 GiB.
     pub segment_bytes: usize,
     /// The most entries in a page, however well they pack. From 8 to the default, 8,192.
     pub page_entries: usize,
@@ -70,7 +70,7 @@ impl Sizes {
 impl Default for Sizes {
     fn default() -> Self {
         Self {
-            segment_bytes: 32 << 20,
+            segment_bytes: 16 << 20,
             page_entries: MAX_ENTRIES,
             chunk_values: 4096,
             block_bytes: 8 << 10,

@@ -96,9 +96,14 @@ impl Saved {
         self.segments.open.values().map(|segment| segment.file_bytes()).sum()
     }
 
-    /// Reads every byte of every file against its checksum, and checks every tree's structure.
+    /// Reads every byte of every file against its checksum.
+    pub fn verify_files(&self) -> Result<()> {
+        self.segments.open.values().try_for_each(|segment| segment.verify())
+    }
+
+    /// The same, and checks every tree's structure.
     pub fn verify(&self) -> Result<()> {
-        self.segments.open.values().try_for_each(|segment| segment.verify())?;
+        self.verify_files()?;
         self.survey().map(drop)
     }
 

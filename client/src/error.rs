@@ -43,6 +43,8 @@ pub enum ErrorKind {
     Unavailable,
     /// The cluster is overloaded.
     Overloaded,
+    /// Too many of the replicas have a full disk. Reads go on, and writes resume once there is room.
+    DiskFull,
     /// The timeout passed.
     DeadlineExceeded,
     /// The token is missing or wrong, or does not allow the call.
@@ -140,6 +142,7 @@ impl Error {
             Code::AlreadyExists => ErrorKind::RequestIdReused,
             Code::OutOfRange => ErrorKind::OutOfRange,
             Code::Unavailable | Code::Cancelled | Code::Unknown => ErrorKind::Unavailable,
+            Code::ResourceExhausted if trailers::is_disk_full(status) => ErrorKind::DiskFull,
             Code::ResourceExhausted => ErrorKind::Overloaded,
             Code::DeadlineExceeded => ErrorKind::DeadlineExceeded,
             Code::Unauthenticated | Code::PermissionDenied => ErrorKind::Denied,

@@ -1,14 +1,22 @@
 //! The one seam between Tercet and the file system.
 //!
 //! Every step on which durability depends (write, fsync, rename, remove) goes through [`Disk`], so
-//! that a test can tear a write, fail an fsync or fill the disk. [`OsDisk`] is the real one.
+//! that a test can tear a write, fail an fsync or fill the disk. [`OsDisk`] is the real one, and
+//! [`PatientDisk`] wraps it for a server.
 //! Listing folders and reading sizes change nothing, and use `std::fs` directly.
+
+#[cfg(debug_assertions)]
+pub mod faults;
+
+mod patient;
 
 use std::fmt::Debug;
 use std::fs::{self, OpenOptions};
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
+
+pub use patient::PatientDisk;
 
 /// An open file, read and written by position.
 pub trait File: Debug + Send + Sync {

@@ -12,6 +12,21 @@ use crate::TermError;
 pub struct Cid(pub [u8; 32]);
 
 impl Cid {
+    /// The least CID.
+    pub const MIN: Self = Self([0; 32]);
+    /// The greatest CID.
+    pub const MAX: Self = Self([0xFF; 32]);
+
+    /// Its four 64-bit words, high first. They sort as the CID does.
+    pub fn words(&self) -> [u64; 4] {
+        std::array::from_fn(|word| u64::from_be_bytes(self.0.as_chunks().0[word]))
+    }
+
+    /// The inverse of [`Cid::words`].
+    pub fn from_words(words: [u64; 4]) -> Self {
+        Self(std::array::from_fn(|byte| words[byte / 8].to_be_bytes()[byte % 8]))
+    }
+
     /// The SHA-256 of `content`.
     pub fn of(content: &[u8]) -> Self {
         let mut bytes = [0; 32];

@@ -7,6 +7,8 @@ use tercet_kinds::KindError;
 use tercet_model::NodeId;
 use tercet_proto::convert::Malformed;
 
+use crate::versioned::FormatError;
+
 /// Why a node cannot start or go on.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -62,6 +64,9 @@ pub enum NodeError {
         /// The failure.
         cause: io::Error,
     },
+    /// The disk failed a write or an fsync.
+    #[error("the disk failed: {0}")]
+    Disk(String),
     /// The WAL or a replica could not be opened.
     #[error(transparent)]
     Replication(#[from] tercet_raft::Error),
@@ -71,9 +76,32 @@ pub enum NodeError {
 }
 
 impl NodeError {
+    /// Whether a fresh copy of the data would help. It would not if the data is only too new.
+    pub(crate) fn is_damage(&self) -> bool {
+        use tercet_btree::Error::{Locked, NewerFormat};
+        use tercet_raft::Error::{Damaged, Io, Machine, Stopped};
+        match self {
+            Self::Replication(Machine(cause)) => {
+                let unopened = cause.downcast_ref().map(|unopened: &Unopened| &unopened.error);
+                !matches!(cause.downcast_ref(), Some(NewerFormat { .. } | Locked { .. }))
+                    && !matches!(unopened, Some(StateError::Format(FormatError::Newer(_))))
+            }
+            Self::Replication(error) => matches!(error, Damaged { .. } | Io { .. } | Stopped(_)),
+            _ => false,
+        }
+    }
+
     pub(crate) fn io(path: &Path) -> impl FnOnce(io::Error) -> Self {
         move |cause| Self::Io { path: path.to_owned(), cause }
     }
+}
+
+/// A checkpoint whose saved state cannot be used.
+#[derive(Debug, thiserror::Error)]
+#[error("{}: {error}", .dir.display())]
+pub(crate) struct Unopened {
+    pub dir: PathBuf,
+    pub error: StateError,
 }
 
 /// Why a replica stops. None of these is a verdict on a command: applying one cannot refuse it.
@@ -82,7 +110,7 @@ pub(crate) enum StateError {
     #[error(transparent)]
     Store(#[from] tercet_btree::Error),
     #[error(transparent)]
-    Format(#[from] crate::versioned::FormatError),
+    Format(#[from] FormatError),
     #[error("a stored record is malformed: {0}")]
     Malformed(#[from] Malformed),
     #[error("the replica's data is inconsistent: {0}")]

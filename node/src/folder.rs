@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use tercet_disk::Disk;
+use tercet_disk::{Disk, PatientDisk};
 use tercet_model::NodeId;
 use tercet_proto::internal::Identity;
 use tercet_proto::topology::Group;
@@ -15,18 +15,20 @@ use crate::{NodeError, versioned};
 
 const IDENTITY: &str = "identity";
 const LOCK: &str = "lock";
+const QUARANTINE: &str = "quarantine";
 const WAL: &str = "wal";
 
 /// A data folder that this process alone may use.
 pub(crate) struct Folder {
     path: PathBuf,
-    disk: Arc<dyn Disk>,
+    pub disk: PatientDisk,
     _lock: File,
 }
 
 impl Folder {
     /// Creates the folder if it is missing, and locks it until the process ends or drops this.
     pub fn lock(path: &Path, disk: Arc<dyn Disk>) -> Result<Self, NodeError> {
+        let disk = PatientDisk::new(disk, path, &path.join(WAL));
         disk.create_dir(path).map_err(NodeError::io(path))?;
         let lock_path = path.join(LOCK);
         let lock = File::create(&lock_path).map_err(NodeError::io(&lock_path))?;
@@ -41,10 +43,6 @@ impl Folder {
         &self.path
     }
 
-    pub fn disk(&self) -> Arc<dyn Disk> {
-        self.disk.clone()
-    }
-
     pub fn wal(&self) -> PathBuf {
         self.path.join(WAL)
     }
@@ -54,6 +52,46 @@ impl Folder {
             Group::Catalog => self.path.join("catalog"),
             Group::Shard(shard) => self.path.join(format!("shard-{shard}")),
         }
+    }
+
+    /// Where the folder `damaged` is kept until its data has been rebuilt.
+    pub fn quarantined(&self, damaged: &Path) -> PathBuf {
+        self.path.join(QUARANTINE).join(damaged.file_name().unwrap_or_default())
+    }
+
+    /// Moves the WAL into quarantine. The first is never replaced, as it holds the most.
+    pub fn set_wal_aside(&self) -> Result<(), NodeError> {
+        let (wal, quarantine) = (self.wal(), self.path.join(QUARANTINE));
+        let (first, later) = (self.quarantined(&wal), quarantine.join("later-wal"));
+        let set_aside = || {
+            self.disk.create_dir(&quarantine)?;
+            if later.exists() {
+                self.disk.remove(&later)?;
+            }
+            self.disk.rename(&wal, if first.exists() { &later } else { &first })?;
+            self.disk.sync_dir(&quarantine)?;
+            self.disk.sync_dir(&self.path)
+        };
+        set_aside().map_err(NodeError::io(&wal))
+    }
+
+    pub fn has_quarantine(&self) -> bool {
+        self.path.join(QUARANTINE).exists()
+    }
+
+    pub fn empty_quarantine(&self) -> Result<(), NodeError> {
+        let path = self.path.join(QUARANTINE);
+        self.disk.remove(&path).map_err(NodeError::io(&path))
+    }
+
+    /// Runs `work` off the async threads, because on a full disk it waits.
+    pub async fn run(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Self) -> Result<(), NodeError> + Send + 'static,
+    ) -> Result<(), NodeError> {
+        let folder = self.clone();
+        let outcome = tokio::task::spawn_blocking(move || work(&folder)).await;
+        outcome.map_err(|error| NodeError::io(&self.path)(error.into()))?
     }
 
     /// Reads the folder's identity, or gives an empty folder a new one, for `node` if that is known.

@@ -1,10 +1,11 @@
 //! The door to a node's services: it lets in only calls that are meant for this node of this cluster.
 
 use std::convert::Infallible;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use futures::future::{Either, Ready, ready};
+use parking_lot::RwLock;
 use tercet_model::NodeId;
 use tercet_proto::link::{CLUSTER_HEADER, NODE_HEADER};
 use tercet_proto::trailers::misdirected;
@@ -18,28 +19,33 @@ const HELLO: &str = "/tercet.internal.v1.Greeter/Hello";
 type Request = http::Request<Body>;
 type Response = http::Response<Body>;
 
-/// Answers Hello from the start, since that is how a cluster is found, and the rest once opened.
+/// Answers Hello from the start, since that is how a cluster is found, and the rest while open.
 #[derive(Clone)]
 pub(crate) struct Gate {
     greeting: Routes,
-    opened: Arc<OnceLock<(u64, NodeId, Routes)>>,
+    /// The cluster, the node and its services, or why there are none.
+    state: Arc<RwLock<Result<(u64, NodeId, Routes), String>>>,
 }
 
 impl Gate {
     pub fn new(greeting: Routes) -> Self {
-        Self { greeting, opened: Arc::default() }
+        Self { greeting, state: Arc::new(RwLock::new(Err("it is starting".into()))) }
     }
 
     pub fn open(&self, cluster: u64, node: NodeId, routes: Routes) {
-        self.opened.get_or_init(|| (cluster, node, routes.prepare()));
+        *self.state.write() = Ok((cluster, node, routes.prepare()));
     }
 
-    fn admit(&self, request: &Request) -> Result<&Routes, Status> {
+    pub fn close(&self, reason: String) {
+        *self.state.write() = Err(reason);
+    }
+
+    fn admit(&self, request: &Request) -> Result<Routes, Status> {
         if request.uri().path() == HELLO {
-            return Ok(&self.greeting);
+            return Ok(self.greeting.clone());
         }
-        let (cluster, own, routes) =
-            self.opened.get().ok_or_else(|| Status::unavailable("it is starting"))?;
+        let state = self.state.read();
+        let (cluster, own, routes) = state.as_ref().map_err(Status::unavailable)?;
         let header = |name| request.headers().get(name)?.to_str().ok()?.parse::<u64>().ok();
         match (header(CLUSTER_HEADER), header(NODE_HEADER)) {
             (None, _) => {
@@ -51,7 +57,7 @@ impl Gate {
             (_, node) if node != Some(*own) => {
                 Err(misdirected(format!("node {own} has its address")))
             }
-            _ => Ok(routes),
+            _ => Ok(routes.clone()),
         }
     }
 }
@@ -68,7 +74,7 @@ impl Service<Request> for Gate {
 
     fn call(&mut self, request: Request) -> Self::Future {
         match self.admit(&request) {
-            Ok(routes) => Either::Left(routes.clone().call(request)),
+            Ok(mut routes) => Either::Left(routes.call(request)),
             Err(status) => Either::Right(ready(Ok(status.into_http()))),
         }
     }

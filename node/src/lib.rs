@@ -9,17 +9,21 @@
 //! - `machine` joins a state machine to its trees and to a Raft group, and `replica` is the running
 //!   whole. The WAL and Raft itself are in `tercet-raft`.
 //! - `coordinator` runs beside the catalog's leader, and works towards the shape that operators ask
-//!   for. `replicas` starts and stops a node's groups as that shape changes.
+//!   for. `keeper` starts, stops and mends a node's `replicas` as that shape changes.
+//! - `inspection` checks a replica for `tercet verify`, with the hashes of `digest`.
 //! - `folder` and `founding` settle who the node is and which cluster it belongs to.
 //! - `service` is the gRPC edge, and `gate` keeps other clusters away from it.
 
 mod catalog;
 mod config;
 mod coordinator;
+mod digest;
 mod error;
 mod folder;
 mod founding;
 mod gate;
+mod keeper;
+mod inspection;
 mod machine;
 mod node;
 mod probe;

@@ -7,11 +7,12 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use prost::Message;
 use tercet_btree::{Checkpointed, Options, Store};
-use tercet_proto::internal::Checkpoint;
-use tercet_raft::{CheckpointJob, Machine, MachineError, Saved};
+use tercet_proto::internal::{Checkpoint, Mark};
+use tercet_raft::{CheckpointJob, Machine, MachineError, Pin, Saved};
 use tokio::sync::watch;
 
-use crate::error::StateResult;
+use crate::error::{StateResult, Unopened};
+use crate::inspection::Watchers;
 use crate::versioned;
 
 /// A deterministic function from a state and a command to a state and a reply.
@@ -19,11 +20,13 @@ pub(crate) trait StateMachine: Send + Sized + 'static {
     /// What it is told.
     type Command: Message + Default;
     /// What it keeps outside its trees.
-    type State: Message + Default;
+    type State: Message + Default + 'static;
     /// An immutable picture of it, for readers.
     type View: Send + Sync + 'static;
 
     fn apply(&mut self, command: Self::Command) -> StateResult<Bytes>;
+    /// The mark that a command carries, if any.
+    fn mark(command: &Self::Command) -> Option<Mark>;
     fn view(&mut self) -> Self::View;
     fn state(&self) -> Self::State;
     fn store(&self) -> &Store;
@@ -67,6 +70,7 @@ type Written = (Checkpointed, Vec<u8>);
 pub(crate) struct Replicated<M: StateMachine> {
     machine: M,
     published: Published<M::View>,
+    watchers: Arc<Watchers<M::State>>,
     saved_raft_state: Vec<u8>,
     /// Filled by the checkpoint's job, on another thread.
     written: Arc<Mutex<Option<Written>>>,
@@ -78,6 +82,7 @@ impl<M: StateMachine> Replicated<M> {
         dir: &Path,
         options: Options,
         published: Published<M::View>,
+        watchers: Arc<Watchers<M::State>>,
         build: impl FnOnce(Store, Option<M::State>) -> StateResult<M>,
     ) -> Result<Self, MachineError> {
         let store = Store::open(dir, options)?;
@@ -88,8 +93,10 @@ impl<M: StateMachine> Replicated<M> {
             Ok((checkpoint.raft, build(store, Some(state))?))
         };
         let (saved_raft_state, machine) =
-            restore().map_err(|error| format!("{}: {error}", dir.display()))?;
-        let mut this = Self { machine, published, saved_raft_state, written: Arc::default() };
+            restore().map_err(|error| Unopened { dir: dir.to_owned(), error })?;
+        watchers.dismiss();
+        let mut this =
+            Self { machine, published, watchers, saved_raft_state, written: Arc::default() };
         this.publish();
         Ok(this)
     }
@@ -101,7 +108,15 @@ impl<M: StateMachine> Replicated<M> {
 
 impl<M: StateMachine> Machine for Replicated<M> {
     fn apply(&mut self, commands: &[Bytes]) -> Result<Vec<Bytes>, MachineError> {
-        let apply = |command: &Bytes| self.machine.apply(versioned::decode(command.clone())?);
+        let apply = |command: &Bytes| {
+            let command = versioned::decode(command.clone())?;
+            let mark = M::mark(&command);
+            let reply = self.machine.apply(command)?;
+            if let Some(mark) = mark {
+                self.watchers.reach(mark, &self.machine);
+            }
+            Ok(reply)
+        };
         let replies = commands.iter().map(apply).collect::<StateResult<_>>()?;
         self.publish();
         Ok(replies)
@@ -144,6 +159,14 @@ impl<M: StateMachine> Machine for Replicated<M> {
     fn saved(&self) -> Option<Saved> {
         let saved = self.machine.store().saved()?;
         let raft_state = self.saved_raft_state.clone();
-        Some(Saved { raft_state, files: saved.files(), pin: Arc::new(saved) })
+        Some(Saved { raft_state, files: saved.files(), pin: Arc::new(Held(saved)) })
+    }
+}
+
+struct Held(tercet_btree::Saved);
+
+impl Pin for Held {
+    fn verify(&self) -> Result<(), MachineError> {
+        Ok(self.0.verify_files()?)
     }
 }

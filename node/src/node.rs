@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use tercet_btree::{Cache, Options};
 
+use tercet_disk::PatientDisk;
 use tercet_model::NodeId;
 use tercet_proto::MAX_MESSAGE_BYTES;
 use tercet_proto::internal::greeter_server::GreeterServer;
@@ -17,24 +18,30 @@ use tercet_proto::topology::Group;
 use tercet_raft::{Host, Peers};
 use tokio::net::TcpListener;
 use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
 use tonic::service::Routes;
 use tonic::transport::server::TcpIncoming;
 
 use crate::folder::Folder;
 use crate::founding::{self, Neighbours};
 use crate::gate::Gate;
-use crate::replicas::{Keeper, Replicas};
+use crate::keeper::{Keeper, Relapses};
+use crate::replicas::Replicas;
 use crate::service::{Greeting, Service};
 use crate::{NodeConfig, NodeError};
 
 /// How long a stopping node lets its open calls finish.
 const DRAIN: Duration = Duration::from_millis(200);
 
+/// How often a node looks at its replicas and at the room on its disk.
+const LOOK_EVERY: Duration = Duration::from_millis(200);
+
 /// A storage node that holds the lock on its folder.
 pub struct Node {
     config: NodeConfig,
-    folder: Folder,
+    folder: Arc<Folder>,
     /// Holds the node's identity, as it is on disk.
     greeting: watch::Sender<HelloResponse>,
     gate: Gate,
@@ -44,7 +51,7 @@ impl Node {
     /// Checks the settings and locks the data folder, which it creates if need be.
     pub fn open(config: NodeConfig) -> Result<Self, NodeError> {
         config.validate()?;
-        let folder = Folder::lock(&config.data_dir, config.disk.clone())?;
+        let folder = Arc::new(Folder::lock(&config.data_dir, config.disk.clone())?);
         let mut identity = folder.identity(config.id)?;
         if identity.genesis.is_some() {
             check_belongs(&config, &identity)?;
@@ -80,7 +87,7 @@ impl Node {
             // Peers keep streams open for ever, so the graceful wait has to be cut short.
             let drained = async {
                 stopped.cancelled().await;
-                tokio::time::sleep(DRAIN).await;
+                sleep(DRAIN).await;
             };
             tokio::select! {
                 outcome = serve => outcome.map_err(NodeError::from),
@@ -98,8 +105,9 @@ impl Node {
         self.greeting.borrow().identity.clone().unwrap_or_default()
     }
 
-    fn save(&self, identity: Identity) -> Result<(), NodeError> {
-        self.folder.save(&identity)?;
+    async fn save(&self, identity: Identity) -> Result<(), NodeError> {
+        let saved = identity.clone();
+        self.folder.run(move |folder| folder.save(&saved)).await?;
         self.greeting.send_modify(|hello| hello.identity = Some(identity));
         Ok(())
     }
@@ -116,79 +124,128 @@ impl Node {
                 }
             };
             let Some(found) = shutdown.run_until_cancelled(found).await else { return Ok(()) };
-            self.save(found?)?;
+            self.save(found?).await?;
             check_belongs(&self.config, &self.identity())?;
         }
+        let Identity { node, topology, .. } = self.identity();
+        let (topology, disk) = (topology.unwrap_or_default(), &self.folder.disk);
+        let cluster = topology.cluster_id;
+        let members = Arc::new(Members::new(topology, Some((node, self.link()))));
+        let stop = shutdown.child_token();
+        let _watch = AbortOnDropHandle::new(tokio::spawn(watch_room(disk.clone(), stop.clone())));
+        let belong = async {
+            let _stop = stop.drop_guard_ref();
+            tokio::select! {
+                () = stop.cancelled() => Ok(()),
+                theirs = neighbours.outvoted(cluster) => {
+                    Err(NodeError::OtherCluster { path: self.folder.path().into(), ours: cluster, theirs })
+                }
+                Err(refusal) = self.announce(&members) => Err(refusal),
+                never = members.follow_topology(&[]) => match never {},
+            }
+        };
+        let host = async {
+            let _stop = stop.drop_guard_ref();
+            self.host_through_failures(&members, &stop).await
+        };
+        let (belonged, hosted) = tokio::join!(belong, host);
+        belonged.and(hosted)
+    }
+
+    /// After a failed write or fsync only the files can be trusted, so it starts again from them.
+    async fn host_through_failures(
+        &self,
+        members: &Arc<Members>,
+        stop: &CancellationToken,
+    ) -> Result<(), NodeError> {
+        let (disk, mut relapses, mut has_served) = (&self.folder.disk, Relapses::default(), false);
+        loop {
+            disk.set_patient(true);
+            let outcome = Box::pin(self.host(members, stop, &mut has_served)).await;
+            let Some(failure) = disk.failure().filter(|_| outcome.is_err()) else { return outcome };
+            if stop.is_cancelled() {
+                return Ok(());
+            }
+            // On a first start the cause is more likely a wrong folder or a lack of permission.
+            if !has_served {
+                return outcome;
+            }
+            tracing::error!("reopening all files, because the disk failed: {failure}");
+            self.gate.close(format!("its disk failed: {failure}"));
+            if stop.run_until_cancelled(sleep(relapses.wait())).await.is_none() {
+                return Ok(());
+            }
+            relapses.cured();
+            disk.forget_failure();
+        }
+    }
+
+    /// Opens the WAL and the replicas, serves them, and closes them.
+    async fn host(
+        &self,
+        members: &Arc<Members>,
+        stop: &CancellationToken,
+        has_served: &mut bool,
+    ) -> Result<(), NodeError> {
+        let (host, disk) = (self.open_wal(members).await?, &self.folder.disk);
         let Identity { node, folder_id, genesis, topology, .. } = self.identity();
-        let members =
-            Arc::new(Members::new(topology.unwrap_or_default(), Some((node, self.link()))));
-        let (topology, replicas) =
-            (members.topology(), Arc::new(Replicas::new(folder_id, members.clone())));
+        let replicas = Arc::new(Replicas::new(folder_id, disk.full(), members.clone()));
+        let cache = Cache::new(self.config.cache_bytes);
         let mut keeper = Keeper {
             node,
-            folder: &self.folder,
+            folder: self.folder.clone(),
             genesis: genesis.unwrap_or_default(),
-            host: self.open_wal(node, &members).await?,
-            options: Options {
-                cache: Cache::new(self.config.cache_bytes),
-                disk: self.folder.disk(),
-                ..Options::default()
-            },
+            host,
+            options: Options { cache, disk: Arc::new(disk.clone()), ..Options::default() },
+            buffer_bytes: self.config.buffer_bytes,
             replicas: replicas.clone(),
             duties: BTreeMap::new(),
+            rebuilds: BTreeMap::new(),
         };
-        self.conform(&mut keeper, &topology).await?;
-        let service =
-            NodeServer::new(Service(replicas)).max_decoding_message_size(MAX_MESSAGE_BYTES);
-        let cluster = topology.cluster_id;
-        self.gate.open(cluster, node, Routes::new(service).add_service(keeper.host.service()));
-        tracing::info!(node, cluster = %format_args!("{cluster:016x}"), "node is up");
-
-        let outcome = tokio::select! {
-            outcome = self.keep(&mut keeper, &members, topology.epoch, shutdown) => outcome,
-            theirs = neighbours.outvoted(cluster) => {
-                Err(NodeError::OtherCluster { path: self.folder.path().into(), ours: cluster, theirs })
-            }
-            Err(refusal) = self.announce(&members) => Err(refusal),
-            never = members.follow_topology(&[]) => match never {},
+        let serve = async {
+            let topology = Arc::new(topology.unwrap_or_default());
+            keeper.conform(&topology).await?;
+            let service =
+                NodeServer::new(Service(replicas)).max_decoding_message_size(MAX_MESSAGE_BYTES);
+            let cluster = topology.cluster_id;
+            self.gate.open(cluster, node, Routes::new(service).add_service(keeper.host.service()));
+            tracing::info!(node, cluster = %format_args!("{cluster:016x}"), "node is up");
+            *has_served = true;
+            self.keep(&mut keeper, members, topology, stop).await
         };
+        let outcome = serve.await;
+        disk.set_patient(false);
         keeper.shut_down().await;
         outcome
     }
 
-    /// Acts on each topology after `epoch`, until the node stops or is removed.
+    /// Acts on each later topology and on each failure, until the node stops or is removed.
     async fn keep(
         &self,
-        keeper: &mut Keeper<'_>,
+        keeper: &mut Keeper,
         members: &Members,
-        mut epoch: u64,
-        shutdown: &CancellationToken,
+        mut topology: Arc<Topology>,
+        stop: &CancellationToken,
     ) -> Result<(), NodeError> {
         let mut topologies = members.subscribe();
-        loop {
-            let later = async {
-                topologies.wait_for(|topology| topology.epoch > epoch).await.map(|new| new.clone())
-            };
-            let Some(Ok(topology)) = shutdown.run_until_cancelled(later).await else {
-                return Ok(());
-            };
-            epoch = topology.epoch;
-            self.save(Identity { topology: Some(Topology::clone(&topology)), ..self.identity() })?;
-            self.conform(keeper, &topology).await?;
+        while !stop.is_cancelled() {
+            let latest = topologies.borrow_and_update().clone();
+            if latest.epoch > topology.epoch {
+                topology = latest;
+                let saved = Some(Topology::clone(&topology));
+                self.save(Identity { topology: saved, ..self.identity() }).await?;
+                keeper.conform(&topology).await?;
+            }
             if topology.member(keeper.node).is_none() {
                 tracing::info!(
                     "this node has been removed from the cluster; its folder can be deleted"
                 );
-                return Ok(());
+                break;
             }
+            keeper.mend(&topology).await?;
+            stop.run_until_cancelled(timeout(LOOK_EVERY, topologies.changed())).await;
         }
-    }
-
-    async fn conform(&self, keeper: &mut Keeper<'_>, topology: &Topology) -> Result<(), NodeError> {
-        let shards =
-            topology.shards.iter().filter(|shard| shard.nodes.contains(&keeper.node)).count();
-        keeper.host.set_checkpoint_bytes(self.config.buffer_bytes / shards.max(1));
-        keeper.conform(topology).await
+        Ok(())
     }
 
     /// Tells the catalog of a new address.
@@ -204,16 +261,52 @@ impl Node {
         Ok(())
     }
 
-    async fn open_wal(&self, node: NodeId, members: &Arc<Members>) -> Result<Host, NodeError> {
+    /// A damaged WAL is set aside if other nodes have all of this node's groups.
+    async fn open_wal(&self, members: &Arc<Members>) -> Result<Host, NodeError> {
+        let Identity { node, topology, .. } = self.identity();
         let mut config = tercet_raft::Config::new(node, self.folder.wal());
-        config.disk = self.folder.disk();
+        config.disk = Arc::new(self.folder.disk.clone());
+        config.disk_full = self.folder.disk.full();
         config.wal_bytes = self.config.wal_bytes;
+        config.segment_bytes = (config.wal_bytes / 4).clamp(32 << 10, config.segment_bytes);
+        config.cache_bytes = config.cache_bytes.min(self.config.buffer_bytes / 16);
         config.group_name = |number| Group::from_number(number).to_string();
-        let host = Host::open(config, Arc::new(RaftPeers(members.clone()))).await?;
+        let (peers, topology) =
+            (Arc::new(RaftPeers(members.clone())), topology.unwrap_or_default());
+        let has_copies = topology.held_by(node).all(|group| topology.replicas(group).len() > 1);
+        let host = match Host::open(config.clone(), peers.clone()).await {
+            Err(damage @ tercet_raft::Error::Damaged { .. }) if has_copies => {
+                tracing::error!(
+                    "the WAL is in quarantine, and its groups are being rebuilt: {damage}"
+                );
+                // As a new folder it is no founder, so it rejoins each group without its old votes.
+                self.save(Identity {
+                    folder_id: rand::random(),
+                    started: false,
+                    ..self.identity()
+                })
+                .await?;
+                self.folder.run(Folder::set_wal_aside).await?;
+                Host::open(config, peers).await?
+            }
+            host => host?,
+        };
         if !self.identity().started {
-            self.save(Identity { started: true, ..self.identity() })?;
+            self.save(Identity { started: true, ..self.identity() }).await?;
         }
         Ok(host)
+    }
+}
+
+/// Keeps track of the room on the disk. A node that is stopping does not wait for any.
+async fn watch_room(disk: PatientDisk, stop: CancellationToken) {
+    loop {
+        let looked = disk.clone();
+        _ = tokio::task::spawn_blocking(move || looked.look()).await;
+        sleep(LOOK_EVERY).await;
+        if stop.is_cancelled() {
+            disk.set_patient(false);
+        }
     }
 }
 

@@ -16,6 +16,7 @@ use tokio::time::{sleep, timeout};
 use tonic::Status;
 
 use crate::error::{StateError, StateResult};
+use crate::inspection::Watchers;
 use crate::machine::{Published, Replicated, StateMachine};
 use crate::{NodeError, versioned};
 
@@ -48,6 +49,7 @@ pub(crate) struct Replica<M: StateMachine> {
     group: Group,
     raft: tercet_raft::Group,
     published: Published<M::View>,
+    pub watchers: Arc<Watchers<M::State>>,
 }
 
 impl<M: StateMachine> Replica<M> {
@@ -57,11 +59,19 @@ impl<M: StateMachine> Replica<M> {
     ) -> Result<Self, NodeError> {
         let published = Published::new(None);
         let shared = published.clone();
+        let watchers = Watchers::new();
+        let watching = watchers.clone();
         let open: OpenMachine = Arc::new(move |dir: &Path| {
-            let machine = Replicated::open(dir, options.clone(), shared.clone(), &build)?;
+            let machine =
+                Replicated::open(dir, options.clone(), shared.clone(), watching.clone(), &build)?;
             Ok(Box::new(machine) as Box<dyn Machine>)
         });
-        Ok(Self { group, raft: host.start(group.number(), dir, open, origin).await?, published })
+        Ok(Self {
+            group,
+            raft: host.start(group.number(), dir, open, origin).await?,
+            published,
+            watchers,
+        })
     }
 
     pub fn raft(&self) -> &tercet_raft::Group {
@@ -107,6 +117,12 @@ impl<M: StateMachine> Replica<M> {
         let status = self.raft.status();
         let status = status.borrow();
         if status.is_leader { Ok(status.term) } else { Err(trailers::not_leader(status.leader)) }
+    }
+
+    /// Refuses new data unless this replica leads, and a majority has room for it.
+    pub fn require_room(&self) -> Result<(), Status> {
+        self.leading_term()?;
+        self.raft.status().borrow().full.map_or(Ok(()), |node| Err(trailers::disk_full(node)))
     }
 
     /// Waits until this replica believes that it leads. False if it never will again.

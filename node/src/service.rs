@@ -9,10 +9,11 @@ use tercet_proto::internal::node_server::Node;
 use tercet_proto::internal::{
     Advance, Amendment, ChangesRequest, ChangesResponse, CommitRequest, DeliverRequest,
     DescribeRequest, DescribeResponse, Done, FollowRequest, HandOverRequest, Head, HeadRequest,
-    HelloRequest, HelloResponse, PackRequest, PackResponse, PairsRequest, PairsResponse,
-    PinRequest, ReconfigureRequest, ReconfigureResponse, ReportRequest, ReportResponse,
-    RetentionRule, ScanRequest, ScanResponse, SearchRequest, SearchResponse, StageRequest,
-    StatisticsRequest, StatisticsResponse, Topology, Vantage, Verdicts,
+    HelloRequest, HelloResponse, InspectRequest, InspectResponse, PackRequest, PackResponse,
+    PairsRequest, PairsResponse, PinRequest, ReconfigureRequest, ReconfigureResponse,
+    ReportRequest, ReportResponse, RetentionRule, ScanRequest, ScanResponse, SearchRequest,
+    SearchResponse, StageRequest, StatisticsRequest, StatisticsResponse, Topology, Vantage,
+    Verdicts,
 };
 use tercet_proto::stream::{Responses, respond};
 use tercet_proto::topology::Group;
@@ -48,6 +49,7 @@ fn done((): ()) -> Response<Done> {
 
 #[tonic::async_trait]
 impl Node for Service {
+    type InspectStream = Responses<InspectResponse>;
     type ScanStream = Responses<ScanResponse>;
 
     async fn report(&self, request: Request<ReportRequest>) -> Reply<ReportResponse> {
@@ -61,12 +63,14 @@ impl Node for Service {
         let (mut replicas, catalog) = tokio::join!(shards, OptionFuture::from(catalog));
         let (report, head) = catalog.unzip();
         replicas.extend(report);
+        replicas.extend(self.0.failure_reports());
         let copied = coordinator.map_or(0, |one| one.copied.load(Ordering::Relaxed));
         Ok(Response::new(ReportResponse {
             replicas,
             head: head.flatten(),
             copied,
             folder_id: self.0.folder_id,
+            disk_full: self.0.disk_full.load(Ordering::Relaxed),
         }))
     }
 
@@ -82,6 +86,24 @@ impl Node for Service {
     async fn hand_over(&self, request: Request<HandOverRequest>) -> Reply<Done> {
         let HandOverRequest { group, to } = request.into_inner();
         self.0.raft(Group::from_number(group))?.hand_over(to).await.map(done).map_err(unavailable)
+    }
+
+    async fn inspect(&self, request: Request<InspectRequest>) -> Reply<Self::InspectStream> {
+        let (InspectRequest { group, id }, replicas) = (request.into_inner(), self.0.clone());
+        Ok(Response::new(respond(|outbox| async move {
+            match Group::from_number(group) {
+                Group::Catalog => replicas.catalog()?.inspect(id, outbox).await,
+                Group::Shard(shard) => replicas.shard(shard)?.inspect(id, outbox).await,
+            }
+        })))
+    }
+
+    async fn place_mark(&self, request: Request<InspectRequest>) -> Reply<Done> {
+        let InspectRequest { group, id } = request.into_inner();
+        match Group::from_number(group) {
+            Group::Catalog => self.0.catalog()?.place_mark(id).await.map(done),
+            Group::Shard(shard) => self.0.shard(shard)?.place_mark(id).await.map(done),
+        }
     }
 
     async fn stage(&self, request: Request<StageRequest>) -> Reply<Done> {

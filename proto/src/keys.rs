@@ -77,6 +77,11 @@ impl RawPair {
         [self.key.0, self.value.0].concat()
     }
 
+    /// Its place in a shard's pairs, from which a read goes on.
+    pub fn position(&self) -> Vec<u64> {
+        [self.key.words(), self.value.words()].concat()
+    }
+
     /// Reads joined pairs.
     pub fn decode_all(bytes: &[u8]) -> Result<Vec<Self>, Malformed> {
         if !bytes.len().is_multiple_of(64) {

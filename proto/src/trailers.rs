@@ -8,6 +8,7 @@ const OUTCOME: &str = "tercet-outcome";
 const NOT_COMMITTED: &str = "not-committed";
 const OLDEST_TX: &str = "tercet-oldest-tx";
 const MOVED: &str = "tercet-moved";
+const DISK_FULL: &str = "tercet-disk-full";
 const MISDIRECTED: &str = "tercet-misdirected";
 const LEADER: &str = "tercet-leader";
 
@@ -65,6 +66,19 @@ pub fn moved() -> Status {
 /// Whether the error is [`moved`].
 pub fn is_moved(status: &Status) -> bool {
     number(status, MOVED).is_some()
+}
+
+/// The error for a write that no majority has room for.
+pub fn disk_full(node: NodeId) -> Status {
+    let message = format!(
+        "the disk of node {node} is full, so writes are refused; they resume once it has room"
+    );
+    with_number(Status::resource_exhausted(message), DISK_FULL, node)
+}
+
+/// Whether the error is [`disk_full`].
+pub fn is_disk_full(status: &Status) -> bool {
+    number(status, DISK_FULL).is_some()
 }
 
 /// The horizon that a read fell behind.

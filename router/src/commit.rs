@@ -260,7 +260,9 @@ impl Staged {
             unchanged_through: unchanged_through.0,
             marks: guard.marks.clone(),
         });
+        let mut tries = 0;
         let ask = || {
+            tries += 1;
             let commit = Commit { condition: condition.clone(), ..self.write.commit.clone() };
             let bytes = commit.encoded_len();
             self.cluster.committer.call(commit, bytes)
@@ -268,6 +270,9 @@ impl Staged {
         let verdict = self.deadline.persist(Group::Catalog, ask).await;
         let verdict = verdict.and_then(|v| v.verdict.ok_or_else(|| Status::internal("no verdict")));
         verdict.map_err(|status| {
+            if tries == 1 && trailers::is_disk_full(&status) {
+                return not_committed(status);
+            }
             Outcome::Unknown.mark(Status::deadline_exceeded(format!(
                 "the write may or may not have been committed; it is safe to retry with the same \
                  request id: {}",

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use tercet_proto::link::{Backoff, is_transient};
 use tercet_proto::topology::Group;
+use tercet_proto::trailers::is_disk_full;
 use tokio::time::{Instant, sleep_until, timeout_at};
 use tonic::metadata::MetadataMap;
 use tonic::{Code, Status};
@@ -112,7 +113,7 @@ impl Trouble {
         status: Status,
         deadline: Deadline,
     ) -> Result<Instant, Status> {
-        if !is_transient(&status) {
+        if !is_transient(&status) || is_disk_full(&status) {
             return Err(status);
         }
         self.failures += 1;

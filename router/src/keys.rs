@@ -24,8 +24,6 @@ use crate::query::RESPONSE_BYTES;
 use crate::rulebook::shards_of;
 use crate::snapshot::Snapshot;
 
-const LEAST: Cid = Cid([0; 32]);
-const GREATEST: Cid = Cid([0xFF; 32]);
 const PAGE_PAIRS: u32 = 8192;
 /// What a value takes in a response.
 const VALUE_BYTES: usize = 34;
@@ -91,7 +89,8 @@ pub(crate) fn requests_for_key(
     key: Cid,
     value: Option<Cid>,
 ) -> Vec<PairsRequest> {
-    let [first, last] = [LEAST, GREATEST].map(|end| RawPair { key, value: value.unwrap_or(end) });
+    let [first, last] =
+        [Cid::MIN, Cid::MAX].map(|end| RawPair { key, value: value.unwrap_or(end) });
     requests(snapshot, shards_of(&snapshot.rules.layout, Key::Raw(key), value), first, last)
 }
 
@@ -127,11 +126,7 @@ pub(crate) async fn lookup(
         for shard in &mut requests {
             shard.limit = limit.saturating_add(1).min(PAGE_PAIRS.into()) as u32;
             shard.count = request.count;
-            let words = |cid: Cid| {
-                cid.0.as_chunks().0.iter().copied().map(u64::from_be_bytes).collect::<Vec<_>>()
-            };
-            shard.after =
-                after.map(|after| [words(key), words(after)].concat()).unwrap_or_default();
+            shard.after = after.map(|value| RawPair { key, value }.position()).unwrap_or_default();
         }
         let mut values = Merge::new(&cluster, requests, deadline);
         let mut marker =
@@ -166,8 +161,8 @@ pub(crate) async fn range(
     request: RangeRequest,
     deadline: Deadline,
 ) -> Result<Responses<RangeResponse>, Status> {
-    let first = RawPair { key: bound(&request.first)?.unwrap_or(LEAST), value: LEAST };
-    let last = RawPair { key: bound(&request.last)?.unwrap_or(GREATEST), value: GREATEST };
+    let first = RawPair { key: bound(&request.first)?.unwrap_or(Cid::MIN), value: Cid::MIN };
+    let last = RawPair { key: bound(&request.last)?.unwrap_or(Cid::MAX), value: Cid::MAX };
     let snapshot = cluster.snapshot(request.read, deadline).await?;
     Ok(respond(move |mut outbox| async move {
         let (tx, shards) = (snapshot.tx.0, 0..snapshot.rules.layout.shards());

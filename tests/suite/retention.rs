@@ -158,7 +158,7 @@ async fn ten_rounds_of_load_delete_and_purge_leave_disk_use_level() {
     /// Two bytes for each triple that has come and gone.
     const SEGMENT_GROWTH: u64 = 2 * 10 * TRIPLES as u64;
 
-    let store = MeteredStore::start().await;
+    let store = PrivateDisk::serve("1g").await;
     let client = store.router.client();
     let kept = numbered("kept", 0..500);
     add(&client, &kept).await;
@@ -194,37 +194,10 @@ fn segment_bytes(folder: &Path) -> u64 {
     segments(folder).iter().flat_map(fs::metadata).map(|file| file.len()).sum()
 }
 
-/// `tercet serve`, on a file system of its own where the kernel allows one.
-struct MeteredStore {
-    router: Router,
-    /// The data folder as the server sees it.
-    folder: PathBuf,
-    own_file_system: bool,
-}
-
-impl MeteredStore {
-    async fn start() -> Self {
-        let sandbox = Sandbox::new().await;
-        let folder = sandbox.path("disk");
-        fs::create_dir(&folder).unwrap();
-        // A mount in a private namespace goes away with the process.
-        let script = r#"mount -t tmpfs tmpfs disk && exec "$@""#;
-        let mount = ["unshare", "--mount", "--map-root-user", "sh", "-c", script, "sh"];
-        let trial = sandbox.command(mount[0]).args(&mount[1..]).arg("true").output().await;
-        let own_file_system = trial.is_ok_and(|trial| trial.status.success());
-        if !own_file_system {
-            println!("no private file system is allowed here, so only files are measured");
-        }
-
-        let prefix = if own_file_system { &mount[..] } else { &[] };
-        let command = [prefix, &[tercet(), "serve", "--data", "disk/data"]].concat();
-        let router = Router::start(&sandbox, "serve", &command).await;
-        let folder = PathBuf::from(format!("/proc/{}/cwd/disk", router.service.pid()));
-        Self { router, folder, own_file_system }
-    }
-
+impl PrivateDisk {
+    /// Without a file system of its own, only files are measured.
     fn bytes_used(&self) -> u64 {
-        if self.own_file_system {
+        if self.is_mounted {
             let stats = rustix::fs::statvfs(&self.folder).unwrap();
             return (stats.f_blocks - stats.f_bfree) * stats.f_frsize;
         }

@@ -40,7 +40,7 @@ impl BlockLink {
     pub fn read(&self, fetch: &dyn Fetch) -> Result<Arc<Run>> {
         let block = fetch.block(self)?;
         if (block.ids.first(), block.ids.last()) != (Some(&self.first), Some(&self.last)) {
-            return Err(fetch.corrupt(self.segment, "a blob block differs from its link"));
+            return Err(fetch.corrupt(self.segment, "a blob block does not match its link"));
         }
         Ok(block)
     }

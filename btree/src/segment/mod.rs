@@ -18,6 +18,8 @@ use std::sync::Arc;
 pub use file::Segment;
 pub use folder::Folder;
 pub use header::FORMAT_VERSION;
+#[cfg(debug_assertions)]
+pub use header::{ChunkPlace, HEADER_BYTES, Header};
 pub use writer::Writer;
 
 use crate::blob::{BlockLink, Run};

@@ -36,7 +36,7 @@ impl Root {
     pub fn page(&self, fetch: &dyn Fetch) -> Result<Arc<Page>> {
         let page = fetch.page(&self.link)?;
         if (page.shape, page.height, page.pairs) != (self.shape, self.height, self.link.pairs) {
-            return Err(fetch.corrupt(self.link.segment, "a page differs from its link"));
+            return Err(fetch.corrupt(self.link.segment, "a page does not match its link"));
         }
         Ok(page)
     }
@@ -120,7 +120,7 @@ impl Piece {
         let chunk = fetch.chunk(link)?;
         let end = link.start.saturating_add(link.pairs);
         if chunk.width != leaf.shape.value || end > chunk.len() as u64 {
-            return Err(fetch.corrupt(link.segment, "a value list differs from its link"));
+            return Err(fetch.corrupt(link.segment, "a value list does not match its link"));
         }
         let (next, end) = (link.start as usize, end as usize);
         Ok(Self { first: leaf.row(entry), shape: leaf.shape, chunk, next, end })

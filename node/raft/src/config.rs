@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use openraft::SnapshotPolicy;
@@ -19,6 +20,8 @@ pub struct Config {
     pub wal_dir: PathBuf,
     /// The file system under the WAL and under received snapshots.
     pub disk: Arc<dyn Disk>,
+    /// The caller sets this while that disk is nearly full. The node then leads only if it must.
+    pub disk_full: Arc<AtomicBool>,
     /// A machine that buffers this much is checkpointed. It can hold as much again meanwhile.
     /// [`Host::set_checkpoint_bytes`](crate::Host::set_checkpoint_bytes) changes it later.
     pub checkpoint_bytes: usize,
@@ -51,6 +54,7 @@ impl Config {
             node,
             wal_dir: wal_dir.into(),
             disk: Arc::new(OsDisk),
+            disk_full: Arc::default(),
             checkpoint_bytes: 64 << 20,
             segment_bytes: 16 << 20,
             wal_bytes: 512 << 20,
@@ -62,6 +66,10 @@ impl Config {
             follower_grace: Duration::from_secs(30),
             group_name: |group| group.to_string(),
         }
+    }
+
+    pub(crate) fn is_disk_full(&self) -> bool {
+        self.disk_full.load(Ordering::Relaxed)
     }
 
     pub(crate) fn for_openraft(&self) -> Result<openraft::Config, Error> {

@@ -36,6 +36,18 @@ impl Folder {
         if parent.try_exists().at(parent)? { self.sync_parent() } else { Ok(()) }
     }
 
+    /// Moves the folder to `to`. If an earlier one is there, that stays and this one is deleted.
+    pub fn set_aside(&self, to: &Path) -> Result<(), Error> {
+        self.tidy()?;
+        if self.dir.try_exists().at(&self.dir)? && !to.try_exists().at(to)? {
+            let parent = to.parent().unwrap_or(to);
+            self.disk.create_dir(parent).at(parent)?;
+            self.disk.rename(&self.dir, to).at(&self.dir)?;
+            self.disk.sync_dir(parent).at(parent)?;
+        }
+        self.delete()
+    }
+
     pub fn incoming(&self) -> PathBuf {
         self.sibling("incoming")
     }

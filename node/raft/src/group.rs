@@ -11,9 +11,10 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::codec::{Ballot, Position};
+use crate::error::blocking;
 use crate::replica::Replica;
 use crate::types::{Command, Raft};
-use crate::{GroupError, MAX_COMMAND_BYTES, NodeId, membership};
+use crate::{Error, GroupError, MAX_COMMAND_BYTES, NodeId, membership};
 
 const LEASE_RETRY_DELAY: Duration = Duration::from_millis(10);
 /// How long one call works on the membership or the leadership.
@@ -33,6 +34,8 @@ pub struct GroupStatus {
     pub voters: Vec<NodeId>,
     /// This replica is new or lost its disk, and still lacks some of what the group held then.
     pub recovering: bool,
+    /// If this replica leads: a voter whose full disk leaves no majority with room for writes.
+    pub full: Option<NodeId>,
     /// Why this replica has stopped for good.
     pub failure: Option<String>,
 }
@@ -63,6 +66,17 @@ impl Group {
     pub fn failure(&self) -> Option<String> {
         let known = self.replica.network.disk_failure.get().cloned();
         known.or_else(|| self.replica.status.borrow().failure.clone())
+    }
+
+    /// Reads the last checkpoint's files against their checksums. Damage stops the replica.
+    pub async fn verify_files(&self) -> Result<(), GroupError> {
+        let verify = async {
+            let Some(saved) = self.replica.applier.saved().await? else { return Ok(()) };
+            blocking(move || saved.pin.verify().map_err(Error::Machine))
+                .await
+                .inspect_err(|error| drop(self.replica.network.fail(error)))
+        };
+        verify.await.map_err(|error| GroupError::Stopped(error.to_string()))
     }
 
     /// Replicates a command of at most [`MAX_COMMAND_BYTES`], and returns the machine's reply.

@@ -13,6 +13,7 @@ use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use crate::applier::Applier;
+use crate::codec::Ballot;
 use crate::error::blocking;
 use crate::folder::Folder;
 use crate::network::Network;
@@ -21,7 +22,8 @@ use crate::supervisor::{Stop, supervise};
 use crate::wal::{Memory, State, Wal};
 use crate::wire::MAX_MESSAGE_BYTES;
 use crate::{
-    Config, Error, Group, GroupId, GroupStatus, NodeId, OpenMachine, Peers, RaftServer, RaftService,
+    Config, Error, Group, GroupId, GroupStatus, NodeId, OpenMachine, Peers, RaftServer,
+    RaftService, survey,
 };
 
 pub type Replicas = Arc<RwLock<HashMap<GroupId, Arc<Replica>>>>;
@@ -155,6 +157,45 @@ impl Host {
         removal.await.map_err(|error| Error::Stopped(error.to_string()))?
     }
 
+    /// Empties a replica that has failed, so that the others fill it when it is next started.
+    ///
+    /// Its folder `dir` is moved to `aside`. It keeps its vote, and until it is filled it helps to
+    /// elect nobody who lacks what it had. Nothing happens, and the result is `false`, unless a
+    /// sound replica on one of `members` has all of its log.
+    pub async fn quarantine(
+        &self,
+        group: GroupId,
+        dir: &Path,
+        aside: PathBuf,
+        members: &[NodeId],
+    ) -> Result<bool, Error> {
+        let _working = self.delay_shutdown()?;
+        let mut slot = self.slot(group).lock_owned().await;
+        self.stop(group, &mut slot).await?;
+        let (config, log) = (&self.0.config, self.0.wal.log(group));
+        let (old, last) = (log.state(), log.last());
+        if !survey::is_covered(&self.network(group), config, members, last).await {
+            return Ok(false);
+        }
+        // This drops the entries. If a crash keeps only this record, the replica surveys.
+        log.update(|state| {
+            *state = State { memory: Memory::Lost(members.to_vec()), ..State::default() }
+        })?;
+        let fence = match old.memory {
+            Memory::Intact => last,
+            Memory::Fenced(fence) => last.max(Some(fence)),
+            Memory::Lost(_) => None,
+        };
+        if let Some(fence) = fence {
+            // Without its log it must not take itself for the leader.
+            let ballot = old.ballot.map(|ballot| Ballot { elected: false, ..ballot });
+            log.update(|state| (state.ballot, state.memory) = (ballot, Memory::Fenced(fence)))?;
+        }
+        log.flush().await?;
+        let folder = Folder { disk: config.disk.clone(), dir: dir.to_owned() };
+        blocking(move || folder.set_aside(&aside)).await.map(|()| true)
+    }
+
     /// Replaces [`Config::checkpoint_bytes`] for all groups, from their next command on.
     pub fn set_checkpoint_bytes(&self, bytes: usize) {
         self.0.checkpoint_bytes.store(bytes, Ordering::Relaxed);
@@ -186,6 +227,26 @@ impl Host {
         self.0.slots.lock().entry(group).or_default().clone()
     }
 
+    fn network(&self, group: GroupId) -> Network {
+        Network {
+            group,
+            name: (self.0.config.group_name)(group).into(),
+            peers: self.0.peers.clone(),
+            disk: self.0.config.disk.clone(),
+            retention: Arc::default(),
+            hindered: Arc::default(),
+            disk_failure: Arc::default(),
+        }
+    }
+
+    async fn stop(&self, group: GroupId, slot: &mut Option<Started>) -> Result<(), Error> {
+        let Some(started) = slot.take() else { return Ok(()) };
+        started.removed.cancel();
+        let ended = started.supervisor.await;
+        self.0.replicas.write().remove(&group);
+        ended.map_err(|error| Error::Stopped(error.to_string()))
+    }
+
     async fn open_replica(
         &self,
         group: GroupId,
@@ -193,19 +254,11 @@ impl Host {
         origin: Origin,
         status: &watch::Sender<GroupStatus>,
     ) -> Result<Arc<Replica>, Error> {
-        let Inner { config, peers, wal, checkpoint_bytes, .. } = &*self.0;
+        let Inner { config, wal, checkpoint_bytes, .. } = &*self.0;
         let folder = Folder { disk: config.disk.clone(), dir };
         let (log, limit) = (wal.log(group), checkpoint_bytes.clone());
         let applier = blocking(move || Applier::open(folder, open, log, limit)).await?;
-        let network = Network {
-            group,
-            name: (config.group_name)(group).into(),
-            peers: peers.clone(),
-            disk: config.disk.clone(),
-            retention: Arc::default(),
-            disk_failure: Arc::default(),
-        };
-        let (config, log) = (config.clone(), wal.log(group));
+        let (config, log, network) = (config.clone(), wal.log(group), self.network(group));
         let replica =
             Replica::open(config, log, network, applier, status.subscribe(), origin).await?;
         if let Memory::Lost(members) = replica.log.state().memory {
@@ -219,12 +272,7 @@ impl Host {
 
     async fn erase(self, group: GroupId, folder: Folder) -> Result<(), Error> {
         let mut slot = self.slot(group).lock_owned().await;
-        if let Some(started) = slot.take() {
-            started.removed.cancel();
-            let ended = started.supervisor.await;
-            self.0.replicas.write().remove(&group);
-            ended.map_err(|error| Error::Stopped(error.to_string()))?;
-        }
+        self.stop(group, &mut slot).await?;
         let log = self.0.wal.log(group);
         if !log.exists() {
             return blocking(move || folder.delete()).await;

@@ -10,7 +10,8 @@
 //! - Every replica applies the same commands in the same order. After a restart a machine resumes
 //!   from its last checkpoint, and the rest is applied again once a leader is known.
 //! - A torn WAL tail is trimmed. Any other damage is an [`Error`] that names the file.
-//! - A replica whose disk or machine fails stops, and says why in its [`GroupStatus`].
+//! - A replica whose disk or machine fails stops, and says why in its [`GroupStatus`]. It can be
+//!   emptied and filled again ([`Host::quarantine`]), but never while it holds the only copy.
 //! - A member that lost its disk ([`Origin::Amnesiac`]) breaks no promise that it made before.
 //! - Voters change while the group serves ([`Group::reconfigure`]), and a change can be interrupted
 //!   or redirected at any step.
@@ -34,6 +35,9 @@ mod codec;
 mod config;
 mod error;
 mod folder;
+#[cfg(debug_assertions)]
+#[doc(hidden)]
+pub mod fuzz;
 mod group;
 mod host;
 mod log_store;
@@ -62,7 +66,7 @@ pub use config::Config;
 pub use error::{Error, GroupError};
 pub use group::{Group, GroupStatus};
 pub use host::{Host, Origin};
-pub use machine::{CheckpointJob, Machine, MachineError, OpenMachine, Saved};
+pub use machine::{CheckpointJob, Machine, MachineError, OpenMachine, Pin, Saved};
 pub use network::{Link, Peers};
 pub use proto::raft_server::RaftServer;
 pub use service::RaftService;

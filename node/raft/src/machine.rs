@@ -1,6 +1,5 @@
 //! What a group replicates.
 
-use std::any::Any;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -48,5 +47,18 @@ pub struct Saved {
     /// Immutable files directly in the group's folder. In an empty folder they are the whole state.
     pub files: Vec<PathBuf>,
     /// The files are kept while this lives.
-    pub pin: Arc<dyn Any + Send + Sync>,
+    pub pin: Arc<dyn Pin>,
+}
+
+/// A hold on a checkpoint's files.
+pub trait Pin: Send + Sync {
+    /// Reads the files against their checksums. It blocks.
+    fn verify(&self) -> Result<(), MachineError>;
+}
+
+/// For files that need no hold and have no checksums.
+impl Pin for () {
+    fn verify(&self) -> Result<(), MachineError> {
+        Ok(())
+    }
 }

@@ -1,6 +1,6 @@
 //! The calling side of replication.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -17,6 +17,7 @@ use openraft::raft::{
     TransferLeaderResponse, VoteRequest, VoteResponse,
 };
 use openraft::{EmptyNode, LogIdOptionExt, RaftNetworkFactory};
+use parking_lot::Mutex;
 use tercet_disk::Disk;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until, timeout};
@@ -59,6 +60,13 @@ pub struct Retention {
     pub cut_before: AtomicU64,
 }
 
+/// Why a follower can take no writes.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Hindrance {
+    Full,
+    Silent,
+}
+
 /// One group's way to its other members.
 #[derive(Clone)]
 pub struct Network {
@@ -68,6 +76,8 @@ pub struct Network {
     pub peers: Arc<dyn Peers>,
     pub disk: Arc<dyn Disk>,
     pub retention: Arc<Retention>,
+    /// What the last heartbeats showed, while this replica leads.
+    pub hindered: Arc<Mutex<BTreeMap<NodeId, Hindrance>>>,
     /// Why this node could not read or write a snapshot's files. It stops the replica.
     pub disk_failure: Arc<OnceLock<String>>,
 }
@@ -135,10 +145,19 @@ impl Peer {
     ) -> Result<StreamAppendResult<Types>, Status> {
         let keep_from = self.network.retention.keep_from.load(Ordering::Relaxed);
         let request = proto::HeartbeatRequest { append: Some(append), keep_from };
-        let mut client = self.client()?;
+        let (network, node) = (self.network.clone(), self.node);
         // openraft stops waiting after one interval. The call outlives that in a task of its own,
         // because a late heartbeat still keeps a busy follower from campaigning.
-        let call = tokio::spawn(async move { answer(PATIENCE, client.heartbeat(request)).await });
+        let call = tokio::spawn(async move {
+            let reply = async { answer(PATIENCE, network.client(node)?.heartbeat(request)).await };
+            let (reply, mut hindered) = (reply.await, network.hindered.lock());
+            match &reply {
+                Ok(reply) if reply.disk_full => hindered.insert(node, Hindrance::Full),
+                Ok(_) => hindered.remove(&node),
+                Err(_) => hindered.insert(node, Hindrance::Silent),
+            };
+            reply
+        });
         wire::decode_append_reply(call.await.map_err(|_| silent())??)
     }
 

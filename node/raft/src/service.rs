@@ -107,7 +107,8 @@ impl proto::raft_server::Raft for RaftService {
                 .ok_or_else(|| stopped("the replica has stopped"))?
                 .map_err(stopped)?
         };
-        Ok(Response::new(wire::encode_append_reply(result)))
+        let disk_full = replica.config.is_disk_full();
+        Ok(Response::new(proto::AppendReply { disk_full, ..wire::encode_append_reply(result) }))
     }
 
     async fn request_vote(
@@ -176,6 +177,9 @@ impl proto::raft_server::Raft for RaftService {
         request: Request<proto::ProbeRequest>,
     ) -> Result<Response<proto::ProbeReply>, Status> {
         let (replica, _) = self.find_recovered(request.into_inner().group)?;
+        if replica.config.is_disk_full() {
+            return Err(Status::resource_exhausted("this replica's disk is full"));
+        }
         let applied = replica.applier.progress.borrow().applied.map(wire::position);
         Ok(Response::new(proto::ProbeReply {
             last: replica.log.last().map(wire::position),

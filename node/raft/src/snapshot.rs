@@ -35,7 +35,14 @@ pub async fn send(
     snapshot: Snapshot,
 ) -> Result<Vote, Status> {
     let mut client = network.client(node)?;
+    // openraft asks again and again for a replica that is down, and each try would read every file.
+    if network.hindered.lock().contains_key(&node) {
+        return Err(Status::unavailable("the replica is silent, or its disk is full"));
+    }
     let internal = |error| network.fail(&error);
+    // Damage that nothing has read yet must not be passed on.
+    let pin = snapshot.snapshot.pin.clone();
+    blocking(move || pin.verify().map_err(Error::Machine)).await.map_err(internal)?;
     let (parts, body) = mpsc::channel(2);
     let feed = async {
         let put = async |part| {
@@ -97,7 +104,9 @@ pub async fn next_part(
 }
 
 fn is_plain(name: &str) -> bool {
-    !matches!(name, "" | "." | "..") && !name.contains(['/', '\0'])
+    // The file system would refuse a longer one, and that would pass for a failure of the disk.
+    const MAX_BYTES: usize = 255;
+    !matches!(name, "" | "." | "..") && !name.contains(['/', '\0']) && name.len() <= MAX_BYTES
 }
 
 /// Makes the files that follow `begin` durable in the folder's incoming sibling.
@@ -134,7 +143,7 @@ pub async fn receive(
     }
     let (disk, incoming) = (folder.disk.clone(), dir.clone());
     blocking(move || disk.sync_dir(&incoming).at(&incoming)).await.map_err(internal)?;
-    Ok(Snapshot { meta, snapshot: SnapshotFiles { dir, files, _pin: Arc::new(()) } })
+    Ok(Snapshot { meta, snapshot: SnapshotFiles { dir, files, pin: Arc::new(()) } })
 }
 
 async fn receive_file(

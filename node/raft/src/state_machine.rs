@@ -1,6 +1,5 @@
 //! The applier, as openraft's state machine. openraft's snapshot is the last durable checkpoint.
 
-use std::any::Any;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::{io, mem};
@@ -10,6 +9,7 @@ use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::type_config::alias::SnapshotOf;
 use openraft::{EntryPayload, RaftSnapshotBuilder};
 
+use crate::Pin;
 use crate::applier::Applier;
 use crate::log_store::BATCH_BYTES;
 use crate::types::{LogId, RaftState, StoredMembership, Types, decode_raft_state};
@@ -22,7 +22,7 @@ pub struct SnapshotFiles {
     pub dir: PathBuf,
     pub files: Vec<PathBuf>,
     /// Keeps the files from being deleted.
-    pub _pin: Arc<dyn Any + Send + Sync>,
+    pub pin: Arc<dyn Pin>,
 }
 
 pub struct StateMachine {
@@ -41,10 +41,7 @@ async fn last_checkpoint(applier: &Applier) -> io::Result<Option<Snapshot>> {
     let Some(saved) = applier.saved().await? else { return Ok(None) };
     let dir = applier.folder.dir.clone();
     let meta = decode_raft_state(&saved.raft_state, &dir)?;
-    Ok(Some(Snapshot {
-        meta,
-        snapshot: SnapshotFiles { dir, files: saved.files, _pin: saved.pin },
-    }))
+    Ok(Some(Snapshot { meta, snapshot: SnapshotFiles { dir, files: saved.files, pin: saved.pin } }))
 }
 
 impl RaftStateMachine<Types> for StateMachine {
@@ -124,7 +121,7 @@ impl RaftSnapshotBuilder<Types> for SnapshotBuilder {
         }
         // Before the first entry, an empty folder is the whole state.
         let dir = self.applier.folder.dir.clone();
-        let snapshot = SnapshotFiles { dir, files: Vec::new(), _pin: Arc::new(()) };
+        let snapshot = SnapshotFiles { dir, files: Vec::new(), pin: Arc::new(()) };
         Ok(Snapshot { meta: RaftState::default(), snapshot })
     }
 }

@@ -12,6 +12,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
+use crate::network::Hindrance;
 use crate::replica::Replica;
 use crate::types::{Metrics, Raft, Types};
 use crate::wal::Memory;
@@ -130,9 +131,27 @@ impl Supervisor<'_> {
             self.term = (metrics.current_term, Instant::now());
         }
         self.publish(metrics);
+        if metrics.state.is_leader() && self.replica.config.is_disk_full() && self.has_room(metrics)
+        {
+            let _ = timeout(HAND_OFF_LIMIT, hand_off(self.replica, self.raft)).await;
+        }
         self.request_checkpoint();
         self.purge(metrics).await?;
         self.campaign(metrics).await
+    }
+
+    fn hindrance(&self, voter: NodeId) -> Option<Hindrance> {
+        match voter == self.replica.config.node {
+            true => self.replica.config.is_disk_full().then_some(Hindrance::Full),
+            false => self.replica.network.hindered.lock().get(&voter).copied(),
+        }
+    }
+
+    /// Whether a majority can take writes, as far as is known.
+    fn has_room(&self, metrics: &Metrics) -> bool {
+        metrics.membership_config.membership().get_joint_config().iter().all(|set| {
+            set.iter().filter(|&&voter| self.hindrance(voter).is_none()).count() > set.len() / 2
+        })
     }
 
     fn publish(&self, metrics: &Metrics) {
@@ -144,11 +163,18 @@ impl Supervisor<'_> {
         let is_leader = metrics.state.is_leader() && in_touch;
         let leader = metrics.current_leader.filter(|&leader| leader != node || is_leader);
         let recovering = replica.is_recovering();
+        if !metrics.state.is_leader() {
+            replica.network.hindered.lock().clear();
+        }
+        let is_full = |voter: &NodeId| self.hindrance(*voter) == Some(Hindrance::Full);
+        let full =
+            voters.iter().copied().find(is_full).filter(|_| is_leader && !self.has_room(metrics));
         self.status.send_if_modified(|status| {
             let term = metrics.current_term;
             // A replica that lost its disk has no membership until the leader refills it.
             let voters = if voters.is_empty() { status.voters.clone() } else { voters };
-            let new = GroupStatus { leader, is_leader, term, voters, recovering, failure: None };
+            let new =
+                GroupStatus { leader, is_leader, term, voters, recovering, full, failure: None };
             if is_leader && !status.is_leader {
                 tracing::info!(group = %replica.network.name, term, "leading");
             }
@@ -226,14 +252,16 @@ fn silence_of(metrics: &Metrics, node: NodeId) -> Option<Duration> {
     Some((*metrics.heartbeat.as_ref()?.get(&node)?)?.elapsed())
 }
 
-/// Passes the lead to the live voter with the longest log, which spares the group a timeout.
+/// Passes the lead to the live voter with room and the longest log, which spares the group a timeout.
 async fn hand_off(replica: &Replica, raft: &Raft) -> Option<()> {
     let metrics = raft.metrics().borrow_watched().clone();
     let (node, lease) = (replica.config.node, replica.config.election_timeout.end);
     let matched = metrics.replication.as_ref()?;
     let successor = (metrics.membership_config.voter_ids())
         .filter(|&voter| voter != node && silence_of(&metrics, voter).is_some_and(|s| s < lease))
-        .max_by_key(|voter| matched.get(voter))?;
+        .max_by_key(|voter| {
+            (!replica.network.hindered.lock().contains_key(voter), matched.get(voter))
+        })?;
     raft.trigger().transfer_leader(successor).await.ok()?;
     let replaced = |metrics: &Metrics| metrics.current_leader.is_some_and(|leader| leader != node);
     raft.wait(None).metrics(replaced, "hand-off").await.ok().map(drop)

@@ -19,12 +19,12 @@ use tonic::Status;
 
 use crate::codec::{Ballot, Position};
 use crate::membership::Nodes;
-use crate::network::answer;
+use crate::network::{Network, answer};
 use crate::proto::survey_reply::Voters;
 use crate::replica::Replica;
 use crate::types::Raft;
 use crate::wal::Memory;
-use crate::{Error, NodeId, proto, wire};
+use crate::{Config, Error, NodeId, proto, wire};
 
 const RETRY_DELAY: Duration = Duration::from_millis(100);
 
@@ -74,6 +74,24 @@ pub async fn set_fence(replica: &Replica, members: Vec<NodeId>) -> Result<(), Er
     replica.log.flush().await
 }
 
+/// Whether a sound replica on one of `members` has a log that reaches at least to `last`.
+pub async fn is_covered(
+    network: &Network,
+    config: &Config,
+    members: &[NodeId],
+    last: Option<Position>,
+) -> bool {
+    let others = members.iter().filter(|&&member| member != config.node);
+    let mut calls: FuturesUnordered<_> =
+        others.map(|&member| ask(network, config, member)).collect();
+    while let Some(answer) = calls.next().await {
+        if answer.is_ok_and(|answer| Some(answer.last) >= last) {
+            return true;
+        }
+    }
+    false
+}
+
 /// What this replica tells `asker`.
 pub async fn reply(
     replica: &Replica,
@@ -114,7 +132,7 @@ pub async fn reply(
 async fn ask_all(replica: &Replica, members: &Nodes) -> Answers {
     let mut calls = FuturesUnordered::new();
     for &member in members {
-        calls.push(async move { (member, ask(replica, member).await) });
+        calls.push(async move { (member, ask(&replica.network, &replica.config, member).await) });
     }
     let mut answers = Answers::new();
     while !answers.values().any(|answer| answer.admitted)
@@ -125,10 +143,10 @@ async fn ask_all(replica: &Replica, members: &Nodes) -> Answers {
     answers
 }
 
-async fn ask(replica: &Replica, member: NodeId) -> Result<Answer, Status> {
-    let request = proto::SurveyRequest { group: replica.network.group, node: replica.config.node };
-    let mut client = replica.network.client(member)?;
-    let reply = answer(2 * replica.config.election_timeout.end, client.survey(request)).await?;
+async fn ask(network: &Network, config: &Config, member: NodeId) -> Result<Answer, Status> {
+    let request = proto::SurveyRequest { group: network.group, node: config.node };
+    let mut client = network.client(member)?;
+    let reply = answer(2 * config.election_timeout.end, client.survey(request)).await?;
     let last = wire::optional_log_id(reply.last)?.ok_or_else(|| wire::malformed("no log"))?;
     let vote = reply.ballot.map(|ballot| wire::vote(Some(ballot))).transpose()?;
     Ok(Answer {

@@ -101,7 +101,7 @@ pub fn encode_append_reply(result: StreamAppendResult<Types>) -> proto::AppendRe
         Err(StreamAppendError::Conflict(id)) => Outcome::Conflict(position(id)),
         Err(StreamAppendError::HigherVote(vote)) => Outcome::Superseded(ballot(vote)),
     };
-    proto::AppendReply { outcome: Some(outcome) }
+    proto::AppendReply { outcome: Some(outcome), disk_full: false }
 }
 
 pub fn decode_append_reply(reply: proto::AppendReply) -> Result<StreamAppendResult<Types>, Status> {

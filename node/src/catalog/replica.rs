@@ -8,17 +8,20 @@ use prost::Message;
 use tercet_model::{ShardId, TxId};
 use tercet_proto::clock;
 use tercet_proto::internal::{
-    Advance, CatalogCommand, Commit, FollowRequest, Head, HeadRequest, PinRequest, ReplicaReport,
-    RetentionRule, ShardPosition, Topology, Transaction, Verdicts,
+    Advance, CatalogCommand, Commit, FollowRequest, Head, HeadRequest, InspectResponse, PinRequest,
+    ReplicaReport, RetentionRule, ShardPosition, Topology, Transaction, Verdicts,
 };
+use tercet_proto::stream::Outbox;
 use tercet_proto::trailers;
 use tokio::time::{Instant, sleep};
 use tonic::Status;
 
+use super::audit::audit;
 use super::machine::Catalog;
 use super::readers::Readers;
 use super::view::CatalogView;
 use crate::NodeError;
+use crate::inspection::new_mark;
 use crate::replica::{BRIEFLY, Launch, Replica};
 
 /// The lease clock pauses this far ahead of its replicated value. A new leader goes on from that
@@ -84,6 +87,7 @@ impl CatalogReplica {
     }
 
     pub async fn commit(&self, commits: Vec<Commit>) -> Result<Verdicts, Status> {
+        self.replica.require_room()?;
         self.propose(CatalogCommand { commits, ..Default::default() }).await
     }
 
@@ -175,6 +179,15 @@ impl CatalogReplica {
             return Err(trailers::before_horizon(TxId(view.horizon().tx)));
         }
         self.replica.read(move || txs.into_iter().map(|tx| view.describe(tx)).collect()).await
+    }
+
+    pub async fn place_mark(&self, id: u64) -> Result<(), Status> {
+        let mark = Some(new_mark(id));
+        self.propose(CatalogCommand { mark, ..Default::default() }).await.map(drop)
+    }
+
+    pub async fn inspect(&self, id: u64, outbox: Outbox<InspectResponse>) -> Result<(), Status> {
+        self.replica.inspect(id, outbox, audit).await
     }
 
     pub async fn report(

@@ -6,7 +6,7 @@ use tercet_kinds::Registered;
 use tercet_model::{Operation, Pattern};
 use tercet_proto::internal::Chore;
 use tercet_proto::internal::chore::Task;
-use tercet_proto::keys::position;
+use tercet_proto::keys::{RawPair, position};
 
 use super::dictionary::TermId;
 use super::extra::ENTRIES;
@@ -203,7 +203,7 @@ impl Ledger<'_> {
                     is_foreign,
                 )?;
                 self.erase_pairs(&walk.versions)?;
-                (walk.stopped_at.as_ref().map(pairs::to_position), walk.seen)
+                (walk.stopped_at.as_ref().map(RawPair::position), walk.seen)
             }
             Scope::Absorbed => {
                 let (mut entries, next) = absorbed_step(self.store, self.book, after, limit)?;

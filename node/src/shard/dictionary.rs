@@ -13,9 +13,9 @@ use crate::error::{StateError, StateResult};
 pub(super) type TermId = u64;
 
 /// Fingerprint to [`Entry`].
-const IDS: Tree<2, 1> = Tree::new("dictionary");
+pub(super) const IDS: Tree<2, 1> = Tree::new("dictionary");
 /// Id to canonical spelling, or to [`BARE`] and a CID's 32 bytes.
-const TEXT: Blobs = Blobs::new("text");
+pub(super) const TEXT: Blobs = Blobs::new("text");
 /// No UTF-8 text starts with this byte.
 const BARE: u8 = 0xFF;
 
@@ -112,12 +112,12 @@ pub(super) fn find_all(trees: &Snapshot, terms: &[Fingerprint]) -> StateResult<V
     Ok(sorted(found.map(|[word]| Entry(word).id())))
 }
 
-/// The ids in ascending order, each once.
-pub(super) fn sorted(ids: impl IntoIterator<Item = TermId>) -> Vec<TermId> {
-    let mut ids: Vec<_> = ids.into_iter().collect();
-    ids.sort_unstable();
-    ids.dedup();
-    ids
+/// The items in ascending order, each once.
+pub(super) fn sorted<T: Ord>(items: impl IntoIterator<Item = T>) -> Vec<T> {
+    let mut items: Vec<_> = items.into_iter().collect();
+    items.sort_unstable();
+    items.dedup();
+    items
 }
 
 /// The pattern in ids, or `None` if it names a term that the shard lacks and so matches nothing.
@@ -137,7 +137,7 @@ pub(super) fn resolve(
 }
 
 /// Calls `visit` with the spelling of each id that has one, and returns one that has none.
-fn read_terms(
+pub(super) fn read_terms(
     trees: &Snapshot,
     sorted_ids: &[TermId],
     mut visit: impl FnMut(TermId, TermRef<'_>),
@@ -214,6 +214,12 @@ pub(super) fn spell_within(
     batch.map(Some).map_err(|error| StateError::Inconsistent(error.to_string()))
 }
 
+/// The dictionary's entry for a term with this id and this text.
+pub(super) fn entry(key: FingerprintKey, id: TermId, term: TermRef<'_>) -> Pair<2, 1> {
+    let Entry(word) = Entry::new(id, term.bare_cid().is_some());
+    Pair::new(key.fingerprint(&term.cid()).0, [word])
+}
+
 /// Removes terms that no triple or history uses any more.
 pub(super) fn forget(
     store: &mut Store,
@@ -222,10 +228,7 @@ pub(super) fn forget(
 ) -> StateResult<()> {
     let mut removes = Vec::with_capacity(sorted_ids.len());
     // A term may be offered twice, and be gone the second time.
-    read_terms(store, sorted_ids, |id, term| {
-        let Entry(word) = Entry::new(id, term.bare_cid().is_some());
-        removes.push(Pair::new(key.fingerprint(&term.cid()).0, [word]));
-    })?;
+    read_terms(store, sorted_ids, |id, term| removes.push(entry(key, id, term)))?;
     store.apply_exact(IDS, removes, Vec::new())?;
     sorted_ids.iter().try_for_each(|&id| Ok(store.remove_blob(TEXT, id)?))
 }

@@ -11,7 +11,7 @@ use tercet_proto::internal::chore::Task;
 use tercet_proto::internal::committed::Work;
 use tercet_proto::internal::shard_command::Command;
 use tercet_proto::internal::{
-    Advance, Committed, Horizon, Parcel, Progress, Rules, ShardCommand, ShardState, Stage,
+    Advance, Committed, Horizon, Mark, Parcel, Progress, Rules, ShardCommand, ShardState, Stage,
 };
 
 use super::extra::ABSORBED_JOURNAL;
@@ -31,6 +31,9 @@ use crate::versioned::FormatError;
 /// moment spares them the history trees.
 const RECENT_CONTENTS: usize = 8;
 
+/// After a larger write they would also hold on to much of the buffer as it was before.
+const RECENT_BYTES: usize = 256 << 10;
+
 /// Background work gets this fraction of an entry's budget, because writes wait while it runs.
 const CHORE_SHARE: u64 = 4;
 
@@ -46,6 +49,8 @@ pub(crate) struct Shard {
     convertible: u64,
     garbage: Garbage,
     recent: VecDeque<Arc<Contents>>,
+    /// The size of the buffer at the last view.
+    viewed_bytes: usize,
 }
 
 impl Shard {
@@ -70,6 +75,7 @@ impl Shard {
             convertible: 0,
             garbage,
             recent: VecDeque::new(),
+            viewed_bytes: 0,
         };
         shard.reread_rules()?;
         Ok(shard)
@@ -266,8 +272,13 @@ impl StateMachine for Shard {
             Command::Stage(stage) => self.stage(stage),
             Command::Advance(advance) => self.advance(advance)?,
             Command::Parcel(parcel) => self.receive(&parcel)?,
+            Command::Mark(_) => {}
         }
         Ok(Bytes::new())
+    }
+
+    fn mark(command: &ShardCommand) -> Option<Mark> {
+        if let Some(Command::Mark(mark)) = command.command { Some(mark) } else { None }
     }
 
     fn view(&mut self) -> ShardView {
@@ -282,6 +293,10 @@ impl StateMachine for Shard {
             horizon: horizon.tx,
             dropped: self.state.dropped.clone(),
         });
+        let viewed_bytes = std::mem::replace(&mut self.viewed_bytes, self.store.buffered_bytes());
+        if self.viewed_bytes.abs_diff(viewed_bytes) > RECENT_BYTES {
+            self.recent.clear();
+        }
         // Contents with the same changes are interchangeable, and the newer reach further.
         self.recent.pop_back_if(|last| last.last_change == latest.last_change);
         if self.recent.len() == RECENT_CONTENTS {

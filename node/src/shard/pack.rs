@@ -245,7 +245,7 @@ impl Packing<'_> {
         let walk =
             range.walk(&self.contents.trees, after, true, self.limit, |v| self.is_wanted(v))?;
         self.add_pairs(&walk.versions)?;
-        Ok(walk.stopped_at.as_ref().map(pairs::to_position))
+        Ok(walk.stopped_at.as_ref().map(RawPair::position))
     }
 
     fn changed_pairs(&mut self, after: &[u64]) -> StateResult<Next> {

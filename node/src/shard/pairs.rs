@@ -27,19 +27,15 @@ pub(super) const RETIRED: Tree<5, 5> = Tree::new("pairs_retired");
 /// (transaction, key) to value: the changes made while a move is being copied.
 pub(super) const JOURNAL: Tree<5, 4> = Tree::new("pairs_journal");
 /// (key, added) to the id of a marker's blob.
-const METADATA_IDS: Tree<5, 1> = Tree::new("metadata_ids");
-const METADATA: Blobs = Blobs::new("metadata");
+pub(super) const METADATA_IDS: Tree<5, 1> = Tree::new("metadata_ids");
+pub(super) const METADATA: Blobs = Blobs::new("metadata");
 
 const PAGE_PAIRS: u32 = 8192;
 
 pub(super) type PairVersion = Version<RawPair>;
 
-fn words(cid: &Cid) -> [u64; 4] {
-    std::array::from_fn(|word| u64::from_be_bytes(cid.0.as_chunks().0[word]))
-}
-
 fn cid(words: &[u64]) -> Cid {
-    Cid(std::array::from_fn(|byte| words[byte / 8].to_be_bytes()[byte % 8]))
+    Cid::from_words(std::array::from_fn(|word| words[word]))
 }
 
 /// The words of `parts`, one after another.
@@ -50,16 +46,12 @@ fn join<const N: usize>(parts: &[&[u64]], fill: u64) -> [u64; N] {
 
 /// The tree entry of a pair, with `stamps` after its value and then `fill`.
 pub(super) fn stored<const V: usize>(pair: &RawPair, stamps: &[u64], fill: u64) -> Pair<4, V> {
-    Pair::new(words(&pair.key), join(&[&words(&pair.value), stamps], fill))
+    Pair::new(pair.key.words(), join(&[&pair.value.words(), stamps], fill))
 }
 
 /// The pair in an entry of [`RETIRED`] or [`JOURNAL`].
 pub(super) fn pair_after_tx<const V: usize>(entry: &Pair<5, V>) -> RawPair {
     RawPair { key: cid(&entry.key[1..]), value: cid(&entry.value) }
-}
-
-pub(super) fn to_position(pair: &RawPair) -> Vec<u64> {
-    [words(&pair.key), words(&pair.value)].concat()
 }
 
 pub(super) fn from_position(numbers: &[u64]) -> StateResult<Option<RawPair>> {
@@ -72,12 +64,10 @@ pub(super) fn from_position(numbers: &[u64]) -> StateResult<Option<RawPair>> {
 pub(super) struct PairRange(pub RawPair, pub RawPair);
 
 impl PairRange {
-    const LEAST: Cid = Cid([0; 32]);
-    const GREATEST: Cid = Cid([0xFF; 32]);
-    pub const ALL: Self = Self(Self::of_key(Self::LEAST).0, Self::of_key(Self::GREATEST).1);
+    pub const ALL: Self = Self(Self::of_key(Cid::MIN).0, Self::of_key(Cid::MAX).1);
 
     pub const fn of_key(key: Cid) -> Self {
-        Self(RawPair { key, value: Self::LEAST }, RawPair { key, value: Self::GREATEST })
+        Self(RawPair { key, value: Cid::MIN }, RawPair { key, value: Cid::MAX })
     }
 
     fn bounds<const V: usize>(
@@ -108,7 +98,7 @@ impl PairRange {
 }
 
 fn metadata_key(version: &PairVersion) -> [u64; 5] {
-    join(&[&words(&version.item.key), &[version.asserted]], 0)
+    join(&[&version.item.key.words(), &[version.asserted]], 0)
 }
 
 /// The blob of a marker's version.
@@ -153,8 +143,8 @@ impl Ledger<'_> {
 
         for run in added.chunk_by(|a, b| a.item.key == b.item.key) {
             let RawPair { key, value } = run[0].item;
-            if self.should_weigh(run.len(), words(&value)[3], tx)
-                && self.store.count(CURRENT, words(&key))? > self.book.spread_threshold
+            if self.should_weigh(run.len(), value.words()[3], tx)
+                && self.store.count(CURRENT, key.words())? > self.book.spread_threshold
             {
                 self.report_hot(SpreadKey { raw: key.0.into(), ..Default::default() });
             }
@@ -212,8 +202,8 @@ impl Ledger<'_> {
             );
             if self.book.copying().is_some() {
                 journal.push(Pair::new(
-                    join(&[&[tx], &words(&version.item.key)], 0),
-                    words(&version.item.value),
+                    join(&[&[tx], &version.item.key.words()], 0),
+                    version.item.value.words(),
                 ));
             }
         }
@@ -296,7 +286,7 @@ impl Reading<'_> {
                 }
             }
         }
-        page.next = walk.stopped_at.as_ref().map(to_position).unwrap_or_default();
+        page.next = walk.stopped_at.as_ref().map(RawPair::position).unwrap_or_default();
         Ok(page)
     }
 }

@@ -6,18 +6,20 @@ use tercet_model::{Pattern, TxId};
 use tercet_proto::clock;
 use tercet_proto::internal::shard_command::Command;
 use tercet_proto::internal::{
-    Advance, ChangesRequest, ChangesResponse, Commit, CommitRequest, FollowRequest, PackRequest,
-    PackResponse, PairsRequest, PairsResponse, Parcel, ReplicaReport, Rules, SearchRequest,
-    SearchResponse, ShardCommand, ShardPosition, Stage, StatisticsRequest, StatisticsResponse,
-    Vantage,
+    Advance, ChangesRequest, ChangesResponse, Commit, CommitRequest, FollowRequest,
+    InspectResponse, PackRequest, PackResponse, PairsRequest, PairsResponse, Parcel, ReplicaReport,
+    Rules, SearchRequest, SearchResponse, ShardCommand, ShardPosition, Stage, StatisticsRequest,
+    StatisticsResponse, Vantage,
 };
 use tercet_proto::keys::{decode_fingerprints, marks, position};
 use tercet_proto::link::{Backoff, Client};
 use tercet_proto::members::Members;
+use tercet_proto::stream::Outbox;
 use tercet_proto::topology::Group;
 use tokio::time::sleep;
 use tonic::Status;
 
+use super::audit::audit;
 use super::changes::ChangeSearch;
 use super::extra::ENTRIES;
 use super::machine::Shard;
@@ -28,6 +30,7 @@ use super::view::Reading;
 use super::{dictionary, pairs, statistics, write};
 use crate::NodeError;
 use crate::error::StateResult;
+use crate::inspection::new_mark;
 use crate::replica::{BRIEFLY, Launch, Replica};
 
 /// With more than this staged, a shard takes no more until it has applied some.
@@ -53,7 +56,9 @@ impl ShardReplica {
 
     /// Makes slices durable on a majority.
     pub async fn stage(&self, stage: Stage) -> Result<(), Status> {
-        self.replica.leading_term()?;
+        if !stage.slices.is_empty() {
+            self.replica.require_room()?;
+        }
         stage.slices.iter().try_for_each(|slice| Checked::new(slice).map(drop))?;
         if !stage.slices.is_empty()
             && !self.replica.wait(|view| view.staged_bytes < MAX_STAGED_BYTES).await
@@ -67,7 +72,7 @@ impl ShardReplica {
 
     /// Makes a parcel durable on a majority.
     pub async fn deliver(&self, parcel: Parcel) -> Result<(), Status> {
-        self.replica.leading_term()?;
+        self.replica.require_room()?;
         Unpacked::new(&parcel)?;
         // A parcel that came before the shard had heard of its move would be ignored.
         if !self.replica.wait(|view| view.latest.through >= parcel.r#move).await {
@@ -229,6 +234,15 @@ impl ShardReplica {
             )));
         }
         self.replica.read(move || contents.pack(&request)).await
+    }
+
+    pub async fn place_mark(&self, id: u64) -> Result<(), Status> {
+        self.propose(Command::Mark(new_mark(id))).await
+    }
+
+    pub async fn inspect(&self, id: u64, outbox: Outbox<InspectResponse>) -> Result<(), Status> {
+        let seat = self.seat;
+        self.replica.inspect(id, outbox, move |pass, state| audit(pass, seat, state)).await
     }
 
     pub async fn report(&self, await_tx: u64, confirm_leader: bool) -> ReplicaReport {

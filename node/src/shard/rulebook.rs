@@ -32,6 +32,8 @@ pub(super) struct Rulebook {
     by_index: HashMap<u64, TermId>,
     /// The predicates whose reverse indexes cannot be read, in ascending order.
     pub unindexed: Vec<TermId>,
+    /// The predicates whose triples expire, in ascending order.
+    pub expiring: Vec<TermId>,
     /// The ids of the terms that the rules name, which must stay in the dictionary.
     pub named: HashSet<TermId>,
     pub layout_tx: u64,
@@ -66,6 +68,9 @@ impl Rulebook {
         let predicates: HashMap<_, _> = predicates.collect::<StateResult<_>>()?;
         let unindexed = predicates.iter().filter(|(_, one)| one.active.definition.no_reverse);
 
+        let expiring =
+            predicates.iter().filter(|(_, one)| one.active.kind.expired(i64::MAX).is_some());
+
         let key_ids = |key: &SpreadKey| {
             Ok([id(TermRef::trusted(&key.subject))?, id(TermRef::trusted(&key.predicate))?])
         };
@@ -80,6 +85,7 @@ impl Rulebook {
             is_converting: rules.is_converting(),
             spread_threshold: rules.spread_threshold.max(1),
             unindexed: dictionary::sorted(unindexed.map(|(&id, _)| id)),
+            expiring: dictionary::sorted(expiring.map(|(&id, _)| id)),
             by_index: predicates.iter().map(|(&id, one)| (one.active.index, id)).collect(),
             named: named_terms(&rules).into_iter().map(id).collect::<StateResult<_>>()?,
             layout_tx: rules.layout().tx,

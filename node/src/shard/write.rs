@@ -6,9 +6,9 @@
 use tercet_kinds::{Edition, Entry};
 use tercet_model::{Cid, Fingerprint, Operation, Pattern, Term, TermRef, Triple};
 use tercet_proto::internal::{Increment, SweepProgress};
-use tercet_proto::keys::position;
+use tercet_proto::keys::{RawPair, position};
 
-use super::dictionary::{self, Interned, TermId};
+use super::dictionary::{self, Interned, TermId, sorted};
 use super::extra::{ENTRIES, stored_range};
 use super::index::{Index, Probe, Version};
 use super::ledger::Ledger;
@@ -34,10 +34,9 @@ impl Ledger<'_> {
         let Interned { ids, revealed } =
             dictionary::intern(self.store, next_id, slice.fingerprints(), slice.spellings())?;
         self.index_revealed(&revealed)?;
-        let retracts = sorted(known(slice.retracts, &ids).collect());
+        let retracts = sorted(known(slice.retracts, &ids));
         let counted = self.count(slice, &ids, &retracts)?;
-        let asserts =
-            sorted(known(slice.asserts, &ids).chain(counted.iter().map(|one| one.0)).collect());
+        let asserts = sorted(known(slice.asserts, &ids).chain(counted.iter().map(|one| one.0)));
         if !self.sweep(slice, &asserts, tx)? {
             return Ok(false);
         }
@@ -88,7 +87,7 @@ impl Ledger<'_> {
     /// Indexes the triples whose object was a bare CID, now that their kinds can read it.
     fn index_revealed(&mut self, literals: &[TermId]) -> StateResult<()> {
         let Some(&first) = literals.first() else { return Ok(()) };
-        let (trees, book, bare) = (self.store.snapshot(), self.book, Term::from(Cid([0; 32])));
+        let (trees, book, bare) = (self.store.snapshot(), self.book, Term::from(Cid::MIN));
         let cares = |edition: &Edition| {
             edition.kind.has_index() && edition.kind.check(bare.as_ref()).is_ok()
         };
@@ -97,7 +96,7 @@ impl Ledger<'_> {
         let having =
             |object| Selection::new(Pattern::new(None, None, object), Some(predicates.clone()));
         // Without an index by object, one scan serves for all.
-        let literals = dictionary::sorted(literals.iter().copied());
+        let literals = sorted(literals.iter().copied());
         let is_indexed = Plan::new(&trees, book, having(Some(first)), None)?.index != Index::Spo;
         let objects =
             if is_indexed { literals.iter().copied().map(Some).collect() } else { vec![None] };
@@ -234,7 +233,7 @@ impl Ledger<'_> {
             &walk.versions.iter().map(|version| version.closed(tx)).collect::<Vec<_>>(),
         )?;
         self.spend(walk.seen);
-        Ok(walk.stopped_at.as_ref().map(pairs::to_position).unwrap_or_default())
+        Ok(walk.stopped_at.as_ref().map(RawPair::position).unwrap_or_default())
     }
 
     /// Retracts the triples that their kinds find too old at this commit time, and says if it is done.
@@ -246,7 +245,7 @@ impl Ledger<'_> {
                 Version::new(Triple::new(subject, predicate, object), asserted).closed(tx)
             };
             let unfinished = entries.len() == self.allowance();
-            self.retire(&sorted(entries.iter().map(|entry| version(&entry.value)).collect()))?;
+            self.retire(&sorted(entries.iter().map(|entry| version(&entry.value))))?;
             self.spend(entries.len());
             if unfinished {
                 return Ok(false);
@@ -262,10 +261,11 @@ type EntryRange = std::ops::RangeInclusive<tercet_btree::Pair<4, 3>>;
 ///
 /// Nothing expires while data is moving: the shard may not own it, or may be fenced.
 pub(super) fn expired(book: &Rulebook, micros: u64) -> Vec<(TermId, EntryRange)> {
-    let predicates = book.predicates().into_iter().filter(|_| book.shift.is_none());
-    let ranges = predicates.filter_map(|(id, one)| {
-        let keys = one.active.kind.expired(micros.try_into().unwrap_or(i64::MAX))?;
-        Some((id, stored_range(one.active.index, &Entry::with_keys(keys))))
+    let predicates = book.expiring.iter().filter(|_| book.shift.is_none());
+    let ranges = predicates.filter_map(|&id| {
+        let edition = &book.predicate(id)?.active;
+        let keys = edition.kind.expired(micros.try_into().unwrap_or(i64::MAX))?;
+        Some((id, stored_range(edition.index, &Entry::with_keys(keys))))
     });
     ranges.collect()
 }
@@ -274,10 +274,4 @@ pub(super) fn expired(book: &Rulebook, micros: u64) -> Vec<(TermId, EntryRange)>
 fn known(rows: &[[u32; 3]], ids: &[Option<TermId>]) -> impl Iterator<Item = Triple<TermId>> {
     let id = |index: u32| ids[index as usize];
     rows.iter().filter_map(move |&[s, p, o]| Some(Triple::new(id(s)?, id(p)?, id(o)?)))
-}
-
-fn sorted<T: Ord>(mut items: Vec<T>) -> Vec<T> {
-    items.sort_unstable();
-    items.dedup();
-    items
 }

@@ -1,9 +1,8 @@
 //! The Compose cluster keeps its answers through a kill, a cut and new addresses.
 
-use std::io::Write;
 use std::path::PathBuf;
 use std::time::Duration;
-use std::{env, fs, io};
+use std::{env, fs};
 
 use tercet_client::{Client, ReplicaState, Transaction, Triple};
 
@@ -24,17 +23,12 @@ impl Graph {
             let file = PathBuf::from(data).join("data/brick-1.4.ttl");
             return Self { file, triples: 60_604, subclasses: 2_067 };
         }
-        announce("TERCET_TEST_DATA is not set, so a generated graph stands in for Brick");
+        skip("Brick, as TERCET_TEST_DATA is not set; a generated graph stands in");
         let triples = [numbered(SUBCLASS_OF, 0..2_000), numbered("label", 0..8_000)].concat();
         let file = sandbox.path("generated.nt");
         fs::write(&file, ntriples(&triples)).unwrap();
         Self { file, triples: triples.len(), subclasses: 2_000 }
     }
-}
-
-/// `eprintln!` is shown only if the test fails.
-fn announce(message: &str) {
-    _ = writeln!(io::stderr(), "{}: {message}", module_path!());
 }
 
 /// Writes through one router, and reads through the other.
@@ -74,7 +68,7 @@ impl Store {
 async fn containers_keep_their_answers_through_a_kill_a_cut_and_new_addresses() {
     let compose = match Compose::up().await {
         Ok(compose) => compose,
-        Err(reason) => return announce(&format!("SKIPPED: `docker info` fails: {reason}")),
+        Err(reason) => return skip(&format!("`docker info` fails: {reason}")),
     };
     assert_confined(&compose).await;
     let graph = Graph::brick_or_generated(&compose.sandbox);

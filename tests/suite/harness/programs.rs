@@ -1,9 +1,19 @@
 //! The programs that tests run, each brought up to date on first use.
 
-use std::env;
+use std::io::{self, Write};
 use std::path::Path;
 use std::process::Command;
 use std::sync::LazyLock;
+use std::{env, thread};
+
+/// Says that a test cannot run on this machine. `eprintln!` would be shown only if it failed.
+pub fn skip(reason: &str) {
+    _ = writeln!(
+        io::stderr(),
+        "SKIPPED {}: {reason}",
+        thread::current().name().unwrap_or_default()
+    );
+}
 
 /// The root of the checkout.
 pub fn repository() -> &'static Path {

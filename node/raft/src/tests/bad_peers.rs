@@ -73,7 +73,7 @@ fn a_bad_snapshot_is_refused_and_leaves_no_files() {
     };
     let checksum = |data: &str| crc32fast::hash(data.as_bytes());
 
-    for name in ["../beside", "a/b", "..", ""] {
+    for name in ["../beside", "a/b", "..", "", &"long".repeat(64)] {
         assert_eq!(send(name, "four", checksum("four")), Code::InvalidArgument);
     }
     assert_eq!(send("file", "four", checksum("pour")), Code::DataLoss);

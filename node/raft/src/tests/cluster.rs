@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -67,6 +68,7 @@ pub struct Node {
     pub group: Group,
     pub probe: Arc<Probe>,
     pub disk: FaultyDisk,
+    pub disk_full: Arc<AtomicBool>,
 }
 
 impl Node {
@@ -168,6 +170,18 @@ impl Cluster {
         runtime.block_on(host.remove(GROUP, &self.dir(node).join("machine")))
     }
 
+    /// Tries once to empty a node's replica, and starts it again if that was allowed.
+    pub fn quarantine(&mut self, node: NodeId) -> bool {
+        let (Node { runtime, host, .. }, dir) = (&self.nodes[&node], self.dir(node));
+        let (machine, members) = (dir.join("machine"), self.members.clone());
+        let emptied = host.quarantine(GROUP, &machine, dir.join("aside/machine"), &members);
+        let emptied = runtime.block_on(emptied).unwrap();
+        if emptied {
+            self.join(node, &members);
+        }
+        emptied
+    }
+
     /// Asks whichever node leads, until these are the voters.
     pub fn reconfigure(&self, voters: &[NodeId]) {
         wait_until(&format!("the voters are {voters:?}"), || {
@@ -180,6 +194,7 @@ impl Cluster {
         let mut config = Config::new(node, self.dir(node).join("wal"));
         config.disk = Arc::new(disk.clone());
         (self.tune)(&mut config);
+        let disk_full = config.disk_full.clone();
         let open = toy::opener(config.disk.clone(), probe.clone());
         let (host, group, address) = runtime.block_on(async {
             let host = Host::open(config, self.directory.clone()).await?;
@@ -194,7 +209,7 @@ impl Cluster {
         let channel = Endpoint::from_shared(format!("http://{address}")).unwrap().connect_lazy();
         let link = Link::new(channel.map_err(|error| Status::unavailable(error.to_string())));
         self.directory.0.lock().insert(node, link);
-        self.nodes.insert(node, Node { runtime, host, group, probe, disk });
+        self.nodes.insert(node, Node { runtime, host, group, probe, disk, disk_full });
         Ok(())
     }
 

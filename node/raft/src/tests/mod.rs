@@ -4,6 +4,7 @@ mod bad_peers;
 mod cluster;
 mod faulty_disk;
 mod membership;
+mod mending;
 mod recovery;
 mod removal;
 mod replication;

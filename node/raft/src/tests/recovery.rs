@@ -137,6 +137,16 @@ fn a_leader_that_cannot_read_its_snapshot_stops_and_names_the_file() {
 }
 
 #[test]
+fn a_leader_sends_no_snapshot_that_fails_its_checksum() {
+    let mut cluster = checkpointed();
+    cluster.nodes[&1].probe.rotten.store(true, SeqCst);
+    cluster.join(2, &[1, 2]);
+    assert_ne!(cluster.nodes[&1].reconfigure(&[1, 2]), Ok(true));
+    assert_eq!(failure(&cluster, 1), "the toy is rotten");
+    assert!(cluster.nodes[&2].commands().is_empty());
+}
+
+#[test]
 fn a_replica_that_cannot_store_a_snapshot_stops_and_names_the_folder() {
     let mut cluster = checkpointed();
     cluster.join(2, &[1, 2]);
@@ -236,7 +246,7 @@ fn replicas_agree_after_random_kills_wipes_and_shutdowns_under_load() {
 }
 
 /// Whether `voter` grants its vote, if it answers at all.
-fn ask_for_vote(
+pub fn ask_for_vote(
     cluster: &Cluster,
     voter: NodeId,
     candidate: Ballot,

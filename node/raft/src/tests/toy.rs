@@ -9,7 +9,7 @@ use bytes::{Buf, BufMut, Bytes};
 use parking_lot::Mutex;
 use tercet_disk::Disk;
 
-use crate::{CheckpointJob, Machine, MachineError, OpenMachine, Saved};
+use crate::{CheckpointJob, Machine, MachineError, OpenMachine, Pin, Saved};
 
 /// After this command the machine wants a checkpoint.
 pub const SAVE: &str = "save";
@@ -23,8 +23,16 @@ pub struct Probe {
     pub checkpoints: AtomicUsize,
     pub fail_apply: AtomicBool,
     pub panic_in_job: AtomicBool,
+    /// The checkpoint fails its checksum.
+    pub rotten: AtomicBool,
     /// Checkpoint jobs wait for this.
     pub gate: tokio::sync::Mutex<()>,
+}
+
+impl Pin for Probe {
+    fn verify(&self) -> Result<(), MachineError> {
+        if self.rotten.load(Ordering::SeqCst) { Err("the toy is rotten".into()) } else { Ok(()) }
+    }
 }
 
 /// Each checkpoint adds one file: the Raft state, then the commands since the last.
@@ -66,7 +74,7 @@ impl Toy {
     fn add_file(&mut self, file: PathBuf, raft_state: Vec<u8>) {
         let mut files = self.saved.take().map(|saved| saved.files).unwrap_or_default();
         files.push(file);
-        self.saved = Some(Saved { raft_state, files, pin: Arc::new(()) });
+        self.saved = Some(Saved { raft_state, files, pin: self.probe.clone() });
     }
 }
 

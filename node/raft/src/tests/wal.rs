@@ -66,7 +66,7 @@ impl Fixture {
     #[track_caller]
     fn assert_blames(&self, file: &Path) {
         match self.open() {
-            Err(Error::Damaged { path, .. } | Error::NewerFormat { path, .. }) => {
+            Err(Error::Damaged { path, .. }) => {
                 assert_eq!(path, file);
             }
             Err(error) => panic!("{error}"),
@@ -256,7 +256,9 @@ async fn a_newer_format_is_refused() {
         let fixture = Fixture::new(1 << 20);
         fixture.fill(1).await;
         let mut bytes = fs::read(fixture.file(name)).unwrap();
+        // A later release has its own checksum. Without that, this would be a flipped bit.
         bytes[8] = 2;
+        bytes[12] ^= 1;
         fs::write(fixture.file(name), bytes).unwrap();
 
         assert!(matches!(fixture.open(), Err(Error::NewerFormat { version: 2, .. })));

@@ -63,11 +63,16 @@ pub fn decode_block<'a>(
         Some(FORMAT_VERSION) => verified(block)
             .and_then(|reader| reader.0.get(12..).map(Reader))
             .ok_or_else(|| Error::damaged(path, "its header fails its checksum")),
-        Some(version) if version > FORMAT_VERSION => {
+        Some(version) if version > FORMAT_VERSION && !only_version_changed(block) => {
             Err(Error::NewerFormat { path: path.to_owned(), version })
         }
         _ => Err(Error::damaged(path, "it does not begin as a WAL file does")),
     }
+}
+
+/// Whether the block would pass its checksum with our own version, which a later release's would not.
+fn only_version_changed(block: &[u8]) -> bool {
+    verified(&[&block[..8], &FORMAT_VERSION.to_le_bytes(), &block[12..]].concat()).is_some()
 }
 
 impl Header {
