@@ -14,7 +14,7 @@ use super::{ACCOUNTS, INCREMENTS_PER_COUNTER, pause};
 
 /// Sets have this many cold keys, and their hot keys are numbered from here on.
 pub const COLD_KEYS: Key = 24;
-/// The size at which a key stops growing by itself: past promotion, and short of spreading.
+/// The size at which the hot key stops growing by itself: past promotion, and short of spreading.
 const MOST_VALUES: usize = 40;
 /// Registers are retired early, because checking one is slow if its history is long.
 const WRITES_PER_REGISTER: u32 = 8;
@@ -28,7 +28,7 @@ pub struct Writers {
     hot_key: AtomicU32,
     /// The facts of sets whose add was acknowledged, and that nobody has tried to remove.
     removable: Mutex<Vec<Fact>>,
-    /// The most values that each key of a set can have.
+    /// How many values each key of a set has, going by the acknowledged writes.
     sizes: Mutex<BTreeMap<Key, usize>>,
 }
 
@@ -84,11 +84,10 @@ impl Writers {
 
     /// Takes note that a write to sets was acknowledged.
     pub fn settle(&self, write: &Write) {
-        self.removable.lock().unwrap().extend(&write.add);
         let mut sizes = self.sizes.lock().unwrap();
-        for (key, _) in &write.remove {
-            sizes.entry(*key).and_modify(|size| *size = size.saturating_sub(1));
-        }
+        write.add.iter().for_each(|&(key, _)| *sizes.entry(key).or_default() += 1);
+        write.remove.iter().for_each(|&(key, _)| *sizes.entry(key).or_default() -= 1);
+        self.removable.lock().unwrap().extend(&write.add);
     }
 
     fn fresh(&self, key: Key) -> Fact {
@@ -124,15 +123,15 @@ impl Writers {
 
     /// Touches several keys, and so several shards, for a fan-out to see all or none of.
     fn change_sets(&self, rng: &mut StdRng) -> Write {
-        let mut write = Write::default();
-        let (hot, mut sizes) = (self.hot_key.load(Ordering::Relaxed), self.sizes.lock().unwrap());
-        for key in [rng.random_range(0..COLD_KEYS), hot - 1, hot] {
-            let (size, spread) = (sizes.entry(key).or_default(), (COLD_KEYS..hot).contains(&key));
-            if *size < MOST_VALUES || spread {
-                *size += 1;
-                write.add.push(self.fresh(key));
-            }
-        }
+        let hot = self.hot_key.load(Ordering::Relaxed);
+        let mut keys = vec![rng.random_range(0..COLD_KEYS), rng.random_range(0..COLD_KEYS)];
+        // The key before the hot one has been spread, or is being.
+        keys.extend((hot > COLD_KEYS).then_some(hot - 1));
+        keys.extend(
+            (*self.sizes.lock().unwrap().entry(hot).or_default() < MOST_VALUES).then_some(hot),
+        );
+        let add = keys.into_iter().map(|key| self.fresh(key)).collect();
+        let mut write = Write { add, ..Write::default() };
         let mut removable = self.removable.lock().unwrap();
         for _ in 0..rng.random_range(1..=2).min(removable.len()) {
             let chosen = rng.random_range(0..removable.len());
