@@ -2,7 +2,7 @@ CARGO ?= cargo
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 PYTHON_FILES = $(shell git ls-files --cached --others --exclude-standard '*.py')
 
-.PHONY: help build demo image up down test lint bench
+.PHONY: help build demo image up down test chaos fuzz lint bench
 
 help:
 	@echo 'make build   build $(TARGET)/release/tercet'
@@ -10,6 +10,8 @@ help:
 	@echo 'make up      build an image, and start 4 nodes and 2 routers with Docker Compose'
 	@echo 'make down    stop them, and keep their data'
 	@echo 'make test    run every test; ARGS=WORD runs those with WORD in their name'
+	@echo 'make fuzz    fuzz the decoders for MINUTES=10, with TARGETS="wal page snapshot"'
+	@echo 'make chaos   break clusters with fresh seeds; MINUTES=10, SEED=first, RUNS=n, JOBS=2'
 	@echo 'make lint    check formatting, lints and Python types'
 	@echo 'make bench   measure beside Oxigraph; ARGS=--help lists the choices'
 
@@ -40,6 +42,15 @@ test:
 	@ops/setup build python hdf5-tools compose
 	@ops/venv test true
 	$(CARGO) test --locked --no-fail-fast -- $(ARGS)
+
+fuzz:
+	@ops/setup build
+	CARGO=$(CARGO) ops/fuzz $(or $(MINUTES),10) $(or $(TARGETS),wal page snapshot)
+
+chaos:
+	@ops/setup build
+	TERCET_CHAOS_MINUTES=$(MINUTES) TERCET_CHAOS_SEED=$(SEED) TERCET_CHAOS_RUNS=$(RUNS) TERCET_CHAOS_JOBS=$(JOBS) \
+		$(CARGO) test --locked --test suite -- --exact chaos::campaign::fresh_seeds --ignored --nocapture
 
 lint:
 	@ops/setup build python lint

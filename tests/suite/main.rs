@@ -8,6 +8,7 @@
 //! | `TERCET_TEST_DATA` | A folder with `data/brick-1.4.ttl`. Without it those tests are skipped. |
 //! | `TERCET_TEST_SEED` | Another seed for the property tests. |
 //! | `TERCET_TEST_BINARY` | The full path of a binary to test, in place of a fresh build. |
+//! | `TERCET_CHAOS_*` | `MINUTES`, `SEED`, `RUNS` and `JOBS`, as `make chaos` takes them. |
 //!
 //! `harness` starts and kills the processes. Each other module holds the tests of one subject.
 
@@ -19,9 +20,11 @@ mod bad_folders;
 mod bad_requests;
 mod brick;
 mod catch_up;
+mod chaos;
 mod cli;
 mod crashes;
 mod damage;
+mod full_disk;
 mod growth;
 mod guards;
 mod history_model;
@@ -35,4 +38,5 @@ mod set_model;
 mod setup;
 mod shutdown;
 mod terms;
+mod verify;
 mod watch;

@@ -28,7 +28,12 @@ pub fn segments(folder: &Path) -> Vec<PathBuf> {
     with_extension(folder, "h5")
 }
 
-pub(super) fn with_extension(folder: &Path, extension: &str) -> Vec<PathBuf> {
+/// The logs of a sandbox's processes.
+pub fn logs(folder: &Path) -> Vec<PathBuf> {
+    with_extension(folder, "log")
+}
+
+fn with_extension(folder: &Path, extension: &str) -> Vec<PathBuf> {
     let mut files = files_in(folder);
     files.retain(|file| file.extension().is_some_and(|found| found == extension));
     files

@@ -11,7 +11,7 @@ use tercet_proto::members::Survey;
 use tercet_proto::topology::Group;
 use tercet_proto::v1::reshape_request::Change;
 
-use super::{Proxies, Router, Sandbox, Service, eventually, tercet};
+use super::{Member, Network, Proxies, Router, Sandbox, Service, eventually, tercet};
 
 /// What a cluster is founded with. The catalog starts on the first nodes, and shard `s` on those
 /// from node `s + 2` on. The first of a group's nodes leads it.
@@ -22,31 +22,60 @@ pub struct Shape {
     pub replicas: u32,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Wiring {
+    Direct,
+    Proxied,
+    Faulty,
+}
+
+impl Wiring {
+    /// The words that run the binary.
+    fn program(self, name: &str) -> Vec<String> {
+        let hooks = ["env".into(), format!("TERCET_FAULTS={name}.faults")];
+        hooks.into_iter().filter(|_| self == Self::Faulty).chain([tercet().into()]).collect()
+    }
+
+    async fn start_router(self, sandbox: &Arc<Sandbox>, name: &str, seed: &str) -> Router {
+        let program = self.program(name);
+        let command = program.iter().map(String::as_str).chain(["router", "--nodes", seed]);
+        Router::start(sandbox, name, &command.collect::<Vec<_>>()).await
+    }
+}
+
 pub struct Fleet {
     pub router: Router,
     pub nodes: BTreeMap<NodeId, Service>,
     /// They see nothing unless the fleet was founded behind them.
     pub proxies: Proxies,
+    /// It sees nothing unless the fleet was founded for faults.
+    pub network: Network,
     pub sandbox: Arc<Sandbox>,
-    is_proxied: bool,
+    wiring: Wiring,
     cluster_id: u64,
 }
 
 impl Fleet {
     /// A settled cluster with one router. The options are for its founding nodes.
     pub async fn found(shape: Shape, options: &[&str]) -> Self {
-        Self::start(shape, options, false).await
+        Self::start(shape, options, Wiring::Direct).await
     }
 
     /// The same, with every call to a node passing through `proxies`.
     pub async fn found_behind_proxies(shape: Shape, options: &[&str]) -> Self {
-        Self::start(shape, options, true).await
+        Self::start(shape, options, Wiring::Proxied).await
     }
 
-    async fn start(shape: Shape, options: &[&str], is_proxied: bool) -> Self {
-        let (sandbox, mut proxies) = (Sandbox::new().await, Proxies::default());
+    /// The same, on `network`, with each member taking faults at the socket `NAME.faults`.
+    pub async fn found_for_faults(shape: Shape, options: &[&str]) -> Self {
+        Self::start(shape, options, Wiring::Faulty).await
+    }
+
+    async fn start(shape: Shape, options: &[&str], wiring: Wiring) -> Self {
+        let sandbox = Sandbox::new().await;
+        let (mut proxies, mut network) = Default::default();
         let places: Vec<_> = (1..=shape.nodes)
-            .map(|id| Place::new(&sandbox, id, is_proxied.then_some(&mut proxies)))
+            .map(|id| Place::new(&sandbox, id, wiring, &mut proxies, &mut network))
             .collect();
         let peers = places.iter().map(|place| format!("{}={}", place.id, place.advertised));
         let peers = peers.collect::<Vec<_>>().join(",");
@@ -58,21 +87,25 @@ impl Fleet {
             (place.id, place.start(&sandbox, &[&plan, options].concat()))
         };
         let nodes = places.iter().map(start).collect();
-        let command = [tercet(), "router", "--nodes", &places[0].advertised];
-        let router = Router::start(&sandbox, "router", &command).await;
+        let router = wiring.start_router(&sandbox, "router", &places[0].advertised).await;
         router.settled().await;
         let identity =
             link::hello(link::remote(&places[0].listen).unwrap()).await.unwrap().identity;
         let cluster_id = identity.unwrap().genesis.unwrap().cluster_id;
-        Self { router, nodes, proxies, sandbox, is_proxied, cluster_id }
+        Self { router, nodes, proxies, network, sandbox, wiring, cluster_id }
     }
 
     /// Starts a node that knows only one member's address, and returns once it has been given an id.
     pub async fn join(&mut self, through: NodeId) -> NodeId {
+        self.join_with(through, &[]).await
+    }
+
+    pub async fn join_with(&mut self, through: NodeId, options: &[&str]) -> NodeId {
         let topology = self.topology().await;
         let (id, seed) = (topology.last_node_id + 1, &topology.member(through).unwrap().address);
-        let place = Place::new(&self.sandbox, id, self.is_proxied.then_some(&mut self.proxies));
-        self.nodes.insert(id, place.start(&self.sandbox, &["--join", seed]));
+        let place =
+            Place::new(&self.sandbox, id, self.wiring, &mut self.proxies, &mut self.network);
+        self.nodes.insert(id, place.start(&self.sandbox, &[&["--join", seed], options].concat()));
         self.topology_where(&format!("node {id} has joined"), |now| now.member(id).is_some()).await;
         id
     }
@@ -92,7 +125,7 @@ impl Fleet {
     /// Starts another router, which is told of one node.
     pub async fn add_router(&self, name: &str, through: NodeId) -> Router {
         let seed = self.topology().await.member(through).unwrap().address.clone();
-        Router::start(&self.sandbox, name, &[tercet(), "router", "--nodes", &seed]).await
+        self.wiring.start_router(&self.sandbox, name, &seed).await
     }
 
     pub fn node(&mut self, id: NodeId) -> &mut Service {
@@ -175,22 +208,32 @@ struct Place {
     id: NodeId,
     listen: String,
     advertised: String,
+    wiring: Wiring,
 }
 
 impl Place {
-    fn new(sandbox: &Sandbox, id: NodeId, proxies: Option<&mut Proxies>) -> Self {
+    fn new(
+        sandbox: &Sandbox,
+        id: NodeId,
+        wiring: Wiring,
+        proxies: &mut Proxies,
+        network: &mut Network,
+    ) -> Self {
         let listen = sandbox.address();
-        let front = proxies.map(|proxies| {
-            let front = sandbox.address();
-            proxies.add(&front, &listen);
-            front
-        });
-        Self { id, advertised: front.unwrap_or_else(|| listen.clone()), listen }
+        let advertised = if wiring == Wiring::Direct { listen.clone() } else { sandbox.address() };
+        match wiring {
+            Wiring::Direct => {}
+            Wiring::Proxied => proxies.add(&advertised, &listen),
+            Wiring::Faulty => network.add(sandbox, id, &advertised, &listen),
+        }
+        Self { id, listen, advertised, wiring }
     }
 
     fn start(&self, sandbox: &Arc<Sandbox>, options: &[&str]) -> Service {
-        let name = format!("node-{}", self.id);
-        let mut command = vec![tercet(), "node", "--data", &name, "--listen", &self.listen];
+        let name = Member::Node(self.id).to_string();
+        let program = self.wiring.program(&name);
+        let mut command: Vec<_> = program.iter().map(String::as_str).collect();
+        command.extend(["node", "--data", &name, "--listen", &self.listen]);
         if self.advertised != self.listen {
             command.extend(["--advertise", &self.advertised]);
         }

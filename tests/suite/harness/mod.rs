@@ -7,7 +7,8 @@
 //! - `sandbox`, `service` and `command` run processes. `programs` finds what to run.
 //! - `router`, `cluster`, `fleet` and `compose` are stores under test. `operator` reshapes them, and
 //!   `proof` checks one node's data.
-//! - `proxy` holds chosen calls between members, to force races.
+//! - `proxy` holds chosen calls between members, to force races. `network` breaks the connections
+//!   between them, and `member` tells whose they are.
 //! - `facts` and `random` make and compare triples, and `requests` puts them on the wire.
 //! - `files` looks into data folders, and `wait` waits for conditions.
 
@@ -17,7 +18,10 @@ mod compose;
 mod facts;
 mod files;
 mod fleet;
+mod member;
+mod network;
 mod operator;
+mod private_disk;
 mod programs;
 mod proof;
 mod proxy;
@@ -32,10 +36,13 @@ pub use cluster::{Cluster, TINY_MEMORY};
 pub use command::{Output, run};
 pub use compose::{Compose, SERVICES};
 pub use facts::*;
-pub use files::{files_in, holds_text, segments, wal_files};
+pub use files::{files_in, holds_text, logs, segments, wal_files};
 pub use fleet::{Fleet, Shape};
-pub use operator::placements;
-pub use programs::{python, repository, tercet};
+pub use member::Member;
+pub use network::{Effect, Flow, Impairment, Network};
+pub use operator::{groups, is_healthy, placements};
+pub use private_disk::PrivateDisk;
+pub use programs::{python, repository, skip, tercet};
 pub use proxy::{Call, Held, Proxies, Trap};
 pub use random::{SHAPES, Vocabulary, masked, seeded_rng};
 pub use requests::*;

@@ -35,17 +35,19 @@ impl Router {
 
     /// Waits until nothing is under way, every group has a leader, and every replica is current.
     pub async fn settled(&self) -> StatusResponse {
-        let is_current = |replica: &ReplicaStatus| replica.state() == ReplicaState::Current;
-        self.status_where("the cluster has settled", |status| {
-            status.activities.is_empty()
-                && groups(status).all(|(led, all)| led.is_some() && all.iter().all(is_current))
-        })
-        .await
+        let is_settled = |now: &StatusResponse| now.activities.is_empty() && is_healthy(now);
+        self.status_where("the cluster has settled", is_settled).await
     }
 }
 
+/// Whether every group has a leader, and every replica is current.
+pub fn is_healthy(status: &StatusResponse) -> bool {
+    let is_current = |replica: &ReplicaStatus| replica.state() == ReplicaState::Current;
+    groups(status).all(|(leader, all)| leader.is_some() && all.iter().all(is_current))
+}
+
 /// The leader and the replicas of the catalog, and then of each shard.
-fn groups(status: &StatusResponse) -> impl Iterator<Item = (Option<NodeId>, &[ReplicaStatus])> {
+pub fn groups(status: &StatusResponse) -> impl Iterator<Item = (Option<NodeId>, &[ReplicaStatus])> {
     let catalog = status.catalog.iter().map(|catalog| (catalog.leader, &catalog.replicas[..]));
     catalog.chain(status.shards.iter().map(|shard| (shard.leader, &shard.replicas[..])))
 }

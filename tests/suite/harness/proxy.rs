@@ -27,7 +27,7 @@ const STREAMED: [&str; 2] = ["Append", "InstallSnapshot"];
 const PREFIX_BYTES: usize = 5;
 
 /// Apart from the tests' own, so that a busy test does not hold up heartbeats.
-static RUNTIME: LazyLock<Runtime> =
+pub(super) static RUNTIME: LazyLock<Runtime> =
     LazyLock::new(|| Builder::new_multi_thread().worker_threads(2).enable_all().build().unwrap());
 
 /// A call on its way to a node.

@@ -72,7 +72,7 @@ impl Sandbox {
     }
 
     fn show_logs(&self) {
-        for path in super::files::with_extension(self.folder.path(), "log") {
+        for path in super::logs(self.folder.path()) {
             let log = fs::read_to_string(&path).unwrap_or_default();
             let lines: Vec<_> = log.lines().collect();
             let tail = lines[lines.len().saturating_sub(LOG_LINES_SHOWN)..].join("\n");

@@ -74,6 +74,13 @@ impl Service {
         self.command.get(position + 1).map(String::as_str)
     }
 
+    /// Gives an option another value for the next start, if the command has that option.
+    pub fn change_option(&mut self, name: &str, value: &str) {
+        if let Some(position) = self.command.iter().position(|word| word == name) {
+            self.command[position + 1] = value.into();
+        }
+    }
+
     pub fn log(&self) -> String {
         fs::read_to_string(log_path(&self.sandbox, &self.name)).unwrap()
     }
@@ -107,10 +114,14 @@ impl Service {
         Some(self.process.child.as_mut()?.wait().await.unwrap())
     }
 
+    /// How a process that the harness started has ended, if it has.
+    pub fn exit_status(&mut self) -> Option<ExitStatus> {
+        self.process.child.as_mut().and_then(|child| child.try_wait().unwrap())
+    }
+
     /// Fails the test if a process that the harness started has ended.
     pub fn assert_running(&mut self) {
-        let status = self.process.child.as_mut().and_then(|child| child.try_wait().unwrap());
-        assert_eq!(status, None, "{} has ended", self.name);
+        assert_eq!(self.exit_status(), None, "{} has ended", self.name);
     }
 }
 
