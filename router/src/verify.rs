@@ -30,6 +30,8 @@ pub(crate) async fn run(
     deadline: Deadline,
     mut outbox: Outbox<VerifyResponse>,
 ) -> Result<(), Status> {
+    // It gives shards time to apply a load that has just ended, so that the check covers that too.
+    cluster.status().await;
     for group in cluster.topology().groups() {
         let mut answers = Vec::new();
         for _ in 0..ROUNDS {

@@ -1,5 +1,6 @@
 //! `tercet verify` passes on a sound cluster whatever it is doing, and names what is wrong in another.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -13,6 +14,7 @@ use tercet_proto::v1::reshape_request::Change;
 
 use crate::harness::*;
 
+const WKT: &str = "http://www.opengis.net/ont/geosparql#wktLiteral";
 const ONE_SHARD: Shape = Shape { nodes: 3, shards: 1, replicas: 3 };
 
 fn term(text: &str) -> Term {
@@ -34,6 +36,9 @@ async fn churn(client: &Client, round: usize) {
         .retract_all(&numbered("label", round * 5..round * 5 + 5))
         .assert_all(&Vec::from_iter((0..20).map(|n| triple(&format!("hub has m{round}-{n}")))))
         .assert(&triple(&format!("s{} colour c{}", round % 7, round % 3)))
+        .assert(&triple(&format!("s{} seen v{round}", round % 7)))
+        .assert(&triple(&format!("s{} place \"POINT({} 5)\"^^<{WKT}>", round % 7, round % 90)))
+        .append(&term("sensor"), &term("reading"), &term(&round.to_string()))
         .increment(&term("visits"), &term("count"), 1)
         .insert_values(key, [value])
         .set_metadata(key, round.to_string());
@@ -46,6 +51,9 @@ async fn a_sound_cluster_passes_under_writes_spreading_conversions_growth_and_pu
     let fleet = Fleet::found(Shape { shards: 2, ..ONE_SHARD }, &options).await;
     let (router, client, done) = (&fleet.router, fleet.router.client(), AtomicBool::new(false));
     client.define(&term("count"), Definition::new("counter").no_history()).await.unwrap();
+    for (predicate, kind) in [("seen", "bloom"), ("place", "geo"), ("reading", "timeseries")] {
+        client.define(&term(predicate), Definition::new(kind)).await.unwrap();
+    }
 
     let writing = async {
         for round in (0..).take_while(|_| !done.load(Ordering::Relaxed)) {
@@ -53,7 +61,7 @@ async fn a_sound_cluster_passes_under_writes_spreading_conversions_growth_and_pu
         }
     };
     let verifying = async {
-        let mut places = std::collections::BTreeSet::new();
+        let mut places = BTreeSet::new();
         while !done.load(Ordering::Relaxed) {
             let groups = client.verify(|_| {}).await.unwrap();
             // A new shard's replicas are not checked until they have started.
