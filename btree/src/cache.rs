@@ -12,6 +12,9 @@ use parking_lot::Mutex;
 /// Readers of different pages seldom meet on one lock.
 const SHARDS: usize = 16;
 
+/// What the index and the ring take for each item.
+const ENTRY_BYTES: usize = 128;
+
 /// A segment's handle, which no other in the process ever shares, and a place in its file.
 pub(crate) type Key = (u64, u64);
 type Item = Arc<dyn Any + Send + Sync>;
@@ -47,7 +50,8 @@ impl Cache {
     }
 
     pub(crate) fn insert(&self, key: Key, item: Item, bytes: usize) {
-        self.shard(key).lock().insert(key, item, bytes);
+        // Allocators round sizes up by as much as a quarter, and a page is just past a round size.
+        self.shard(key).lock().insert(key, item, bytes + bytes / 4 + ENTRY_BYTES);
     }
 
     fn shard(&self, key: Key) -> &Mutex<Shard> {

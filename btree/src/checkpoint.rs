@@ -9,16 +9,19 @@ use parking_lot::Mutex;
 use crate::cleaner::{self, Usage};
 use crate::cursor::Merge;
 use crate::delta::{Delta, DeltaSlice};
-use crate::layers::{BlobLayers, TreeLayers};
+use crate::layers::{BlobLayers, BufferRun, TreeLayers};
 use crate::manifest::{Level, Manifest, StoredTree};
 use crate::rows::Span;
 use crate::segment::{Segment, Writer};
 use crate::snapshot::Content;
 use crate::tree::Edit;
-use crate::{Activity, Result, Saved, Sizes, blob, levels};
+use crate::{Activity, Result, Saved, Sizes, Workroom, blob, levels};
 
 /// The words of rows that a compaction holds in memory at a time.
 const REBUILD_BATCH: usize = 1 << 20;
+
+/// About how many times a merge holds its change: joined, divided, and as the rows that it displaces.
+const MERGE_COPIES: usize = 5;
 
 /// Lets only a store's latest checkpoint write, and only one at a time. Recovery takes the
 /// highest-numbered manifest, which must therefore be the latest.
@@ -62,6 +65,7 @@ pub struct Checkpoint {
     pub(crate) state: Vec<u8>,
     pub(crate) promotion_threshold: usize,
     pub(crate) sizes: Sizes,
+    pub(crate) workroom: Workroom,
     pub(crate) compacting: bool,
 }
 
@@ -128,6 +132,9 @@ impl Checkpoint {
 
     fn merge_tree(&self, writer: &mut Writer, tree: &TreeLayers) -> Result<Arc<StoredTree>> {
         let shape = tree.stored.shape;
+        let _room = self
+            .workroom
+            .take(MERGE_COPIES * tree.runs.iter().map(|run| run.bytes()).sum::<usize>());
         let delta = Delta::of_runs(&tree.runs, shape.width());
         if delta.words() == 0 {
             return Ok(tree.stored.clone());

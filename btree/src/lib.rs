@@ -77,6 +77,7 @@ mod survey;
 mod tree;
 mod value_list;
 mod varint;
+mod workroom;
 
 pub use activity::Activity;
 pub use cache::Cache;
@@ -90,3 +91,4 @@ pub use segment::FORMAT_VERSION;
 pub use snapshot::Snapshot;
 pub use store::{Applied, Store};
 pub use survey::{Survey, TreeSurvey};
+pub use workroom::Workroom;

@@ -2,9 +2,9 @@ use std::sync::Arc;
 
 use tercet_disk::{Disk, OsDisk};
 
-use crate::Cache;
 use crate::page::MAX_ENTRIES;
 use crate::value_list::MAX_CHUNK_VALUES;
+use crate::{Cache, Workroom};
 
 /// How a store behaves. Every setting may differ from one opening of a folder to the next.
 #[derive(Clone, Debug)]
@@ -13,6 +13,8 @@ pub struct Options {
     pub promotion_threshold: usize,
     /// Holds pages, list chunks and blob blocks. Default: 128 MiB, not shared.
     pub cache: Cache,
+    /// Where checkpoints merge. Default: 128 MiB, not shared.
+    pub workroom: Workroom,
     /// The file system.
     pub disk: Arc<dyn Disk>,
     /// The sizes of the structures on disk.
@@ -24,6 +26,7 @@ impl Default for Options {
         Self {
             promotion_threshold: 100,
             cache: Cache::new(128 << 20),
+            workroom: Workroom::new(128 << 20),
             disk: Arc::new(OsDisk),
             sizes: Sizes::default(),
         }

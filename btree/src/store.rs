@@ -14,7 +14,7 @@ use crate::segment::{Folder, Segments};
 use crate::snapshot::Content;
 use crate::sort::sort;
 use crate::{Activity, Blobs, Checkpoint, Checkpointed, Options, Pair, Result, Saved};
-use crate::{Sizes, Snapshot, Tree};
+use crate::{Sizes, Snapshot, Tree, Workroom};
 
 /// The one writer of a folder of trees and blob maps. It reads its own writes, as a [`Snapshot`].
 ///
@@ -25,6 +25,7 @@ pub struct Store {
     turns: Arc<Turns>,
     promotion_threshold: usize,
     sizes: Sizes,
+    workroom: Workroom,
     buffered_bytes: usize,
     activity: Activity,
 }
@@ -60,6 +61,7 @@ impl Store {
             turns: Arc::default(),
             promotion_threshold: options.promotion_threshold,
             sizes: options.sizes.clamped(),
+            workroom: options.workroom,
             buffered_bytes: 0,
             activity: Activity::default(),
         })
@@ -184,6 +186,7 @@ impl Store {
             state,
             promotion_threshold: self.promotion_threshold,
             sizes: self.sizes,
+            workroom: self.workroom.clone(),
             compacting: false,
         }
     }

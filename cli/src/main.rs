@@ -7,6 +7,7 @@
 //!   `predicate`, `retention`, `reshape`, `status`, `verify` and `health` those for operators. They
 //!   share the flags in `options`, the times in `time` and the files in `input`.
 //! - `format` and `rows` turn results into text, `console` prints it, and `meter` shows progress.
+//! - `memory` sets up the allocators.
 
 mod changes;
 mod console;
@@ -15,6 +16,7 @@ mod health;
 mod input;
 mod kv;
 mod load;
+mod memory;
 mod meter;
 mod options;
 mod predicate;
@@ -35,9 +37,6 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{Parser, Subcommand};
 use tercet_client::Client;
-
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// A sharded, replicated triple store with history
 #[derive(Parser)]
@@ -160,6 +159,7 @@ fn run_client(command: impl Future<Output = Result<()>>) -> Result<()> {
 }
 
 fn main() -> ExitCode {
+    memory::configure();
     match run(Cli::parse()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if error.is::<console::ClosedPipe>() => ExitCode::SUCCESS,

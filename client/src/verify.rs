@@ -52,7 +52,7 @@ pub enum CheckOutcome {
     Sound,
     /// Its hash is not that of most replicas.
     Diverged,
-    /// Its indexes contradict each other. It has stopped.
+    /// Its indexes contradict each other.
     Inconsistent,
     /// It is down, recovering or without a quorum, or it has stopped, perhaps at damage that this
     /// check found.

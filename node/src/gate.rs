@@ -16,6 +16,8 @@ use tower::Service;
 
 const HELLO: &str = "/tercet.internal.v1.Greeter/Hello";
 
+/// The cluster, the node and its services, or why there are none.
+type State = Result<(u64, NodeId, Routes), String>;
 type Request = http::Request<Body>;
 type Response = http::Response<Body>;
 
@@ -23,8 +25,7 @@ type Response = http::Response<Body>;
 #[derive(Clone)]
 pub(crate) struct Gate {
     greeting: Routes,
-    /// The cluster, the node and its services, or why there are none.
-    state: Arc<RwLock<Result<(u64, NodeId, Routes), String>>>,
+    state: Arc<RwLock<State>>,
 }
 
 impl Gate {

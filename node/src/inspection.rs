@@ -71,7 +71,7 @@ pub(crate) struct Audit {
 }
 
 impl<M: StateMachine> Replica<M> {
-    /// Checks the replica at the mark with this id, and then its files. If either is wrong, it stops.
+    /// Checks the replica at the mark with this id, and then its files. Damage stops it.
     pub async fn inspect(
         &self,
         id: u64,
@@ -102,11 +102,8 @@ impl<M: StateMachine> Replica<M> {
                 self.raft().verify_files().await.map_err(unavailable)?;
                 (findings.tx, findings.hash) = (tx, hash.to_be_bytes().into());
             }
-            Err(detail) => {
-                let contradiction = format!("its indexes differ: {detail}");
-                self.fail(StateError::Inconsistent(contradiction.clone()));
-                findings.contradiction = Some(contradiction);
-            }
+            // A bug would give this on every replica, so only the router can tell whether to stop it.
+            Err(detail) => findings.contradiction = Some(format!("its indexes differ: {detail}")),
         }
         outbox.send(InspectResponse { findings: Some(findings) }).await
     }

@@ -62,9 +62,8 @@ impl Keeper {
     /// The topology must be saved first. Otherwise a restart could found a deleted group anew.
     pub async fn conform(&mut self, topology: &Topology) -> Result<(), NodeError> {
         let held: Vec<_> = topology.held_by(self.node).collect();
-        let shards = held.iter().filter(|&&group| group != Group::Catalog).count();
-        // One half of a shard's share is being written out while the other fills.
-        self.host.set_checkpoint_bytes(self.buffer_bytes / shards.max(1) / 2);
+        // One half of a replica's share is being written out while the other fills.
+        self.host.set_checkpoint_bytes(self.buffer_bytes / held.len().max(1) / 2);
 
         let mut known: Vec<_> = self.host.groups().into_iter().map(Group::from_number).collect();
         known.extend(self.replicas.failed.read().keys());

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tercet_btree::{Cache, Options};
+use futures::future::BoxFuture;
+use tercet_btree::{Cache, Options, Workroom};
 
 use tercet_disk::PatientDisk;
 use tercet_model::NodeId;
@@ -72,7 +73,16 @@ impl Node {
     }
 
     /// Serves until `shutdown` or its removal from the cluster, then checkpoints and closes the WAL.
-    pub async fn run(
+    pub fn run(
+        self,
+        listener: Option<TcpListener>,
+        shutdown: CancellationToken,
+    ) -> BoxFuture<'static, Result<(), NodeError>> {
+        // Boxed, so that the whole server is compiled in this crate and not in each caller.
+        Box::pin(self.serve(listener, shutdown))
+    }
+
+    async fn serve(
         self,
         listener: Option<TcpListener>,
         shutdown: CancellationToken,
@@ -191,12 +201,18 @@ impl Node {
         let Identity { node, folder_id, genesis, topology, .. } = self.identity();
         let replicas = Arc::new(Replicas::new(folder_id, disk.full(), members.clone()));
         let cache = Cache::new(self.config.cache_bytes);
+        let workroom = Workroom::new(self.config.buffer_bytes / 4);
         let mut keeper = Keeper {
             node,
             folder: self.folder.clone(),
             genesis: genesis.unwrap_or_default(),
             host,
-            options: Options { cache, disk: Arc::new(disk.clone()), ..Options::default() },
+            options: Options {
+                cache,
+                workroom,
+                disk: Arc::new(disk.clone()),
+                ..Options::default()
+            },
             buffer_bytes: self.config.buffer_bytes,
             replicas: replicas.clone(),
             duties: BTreeMap::new(),

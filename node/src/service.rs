@@ -7,10 +7,10 @@ use futures::future::{OptionFuture, join_all};
 use tercet_proto::internal::greeter_server::Greeter;
 use tercet_proto::internal::node_server::Node;
 use tercet_proto::internal::{
-    Advance, Amendment, ChangesRequest, ChangesResponse, CommitRequest, DeliverRequest,
-    DescribeRequest, DescribeResponse, Done, FollowRequest, HandOverRequest, Head, HeadRequest,
-    HelloRequest, HelloResponse, InspectRequest, InspectResponse, PackRequest, PackResponse,
-    PairsRequest, PairsResponse, PinRequest, ReconfigureRequest, ReconfigureResponse,
+    Advance, Amendment, ChangesRequest, ChangesResponse, CommitRequest, CondemnRequest,
+    DeliverRequest, DescribeRequest, DescribeResponse, Done, FollowRequest, HandOverRequest, Head,
+    HeadRequest, HelloRequest, HelloResponse, InspectRequest, InspectResponse, PackRequest,
+    PackResponse, PairsRequest, PairsResponse, PinRequest, ReconfigureRequest, ReconfigureResponse,
     ReportRequest, ReportResponse, RetentionRule, ScanRequest, ScanResponse, SearchRequest,
     SearchResponse, StageRequest, StatisticsRequest, StatisticsResponse, Topology, Vantage,
     Verdicts,
@@ -104,6 +104,12 @@ impl Node for Service {
             Group::Catalog => self.0.catalog()?.place_mark(id).await.map(done),
             Group::Shard(shard) => self.0.shard(shard)?.place_mark(id).await.map(done),
         }
+    }
+
+    async fn condemn(&self, request: Request<CondemnRequest>) -> Reply<Done> {
+        let CondemnRequest { group, reason } = request.into_inner();
+        self.0.raft(Group::from_number(group))?.fail(reason);
+        Ok(done(()))
     }
 
     async fn stage(&self, request: Request<StageRequest>) -> Reply<Done> {

@@ -142,7 +142,9 @@ impl Staged {
         };
         match staged {
             Some(Err(status))
-                if status.code() == Code::FailedPrecondition && is_committed().await => {}
+                if (status.code() == Code::FailedPrecondition
+                    || trailers::is_disk_full(&status))
+                    && is_committed().await => {}
             Some(outcome) => return outcome,
             None => {}
         }
@@ -270,8 +272,10 @@ impl Staged {
         let verdict = self.deadline.persist(Group::Catalog, ask).await;
         let verdict = verdict.and_then(|v| v.verdict.ok_or_else(|| Status::internal("no verdict")));
         verdict.map_err(|status| {
-            if tries == 1 && trailers::is_disk_full(&status) {
-                return not_committed(status);
+            if trailers::is_disk_full(&status) {
+                // An earlier try may have reached a log.
+                return if tries == 1 { Outcome::NotCommitted } else { Outcome::Unknown }
+                    .mark(status);
             }
             Outcome::Unknown.mark(Status::deadline_exceeded(format!(
                 "the write may or may not have been committed; it is safe to retry with the same \

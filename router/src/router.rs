@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::TryFutureExt;
+use futures::future::BoxFuture;
 use tercet_proto::link::{self, Link};
 use tercet_proto::v1::cluster_server::ClusterServer;
 use tercet_proto::v1::keys_server::KeysServer;
@@ -66,7 +67,17 @@ impl Router {
     }
 
     /// Serves until `shutdown`. Calls that come before the cluster is found wait for it.
-    pub async fn run(
+    pub fn run(
+        self,
+        grpc: TcpListener,
+        http: TcpListener,
+        shutdown: CancellationToken,
+    ) -> BoxFuture<'static, Result<(), RouterError>> {
+        // Boxed, so that the whole server is compiled in this crate and not in each caller.
+        Box::pin(self.serve(grpc, http, shutdown))
+    }
+
+    async fn serve(
         self,
         grpc: TcpListener,
         http: TcpListener,

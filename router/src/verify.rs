@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use tercet_model::NodeId;
-use tercet_proto::internal::{Findings, InspectRequest, InspectResponse};
+use tercet_proto::internal::{CondemnRequest, Findings, InspectRequest, InspectResponse};
 use tercet_proto::link::Client;
 use tercet_proto::stream::Outbox;
 use tercet_proto::topology::Group;
@@ -49,7 +49,14 @@ pub(crate) async fn run(
                 break;
             }
         }
-        outbox.send(judge(group, answers)).await?;
+        let judged = judge(group, answers);
+        for replica in outvoted(&judged) {
+            let request = CondemnRequest { group: group.number(), reason: replica.problem.clone() };
+            // If this fails, the next check finds the replica again.
+            let condemn = async { cluster.members.client(replica.node)?.condemn(request).await };
+            timeout(ANSWER, condemn).await.ok();
+        }
+        outbox.send(judged).await?;
     }
     Ok(())
 }
@@ -122,9 +129,18 @@ fn judge(group: Group, answers: Vec<Answer>) -> VerifyResponse {
     VerifyResponse { shard, tx, hash, replicas }
 }
 
+/// The replicas that are wrong, if a majority of the group is sound and can rebuild them.
+fn outvoted(judged: &VerifyResponse) -> impl Iterator<Item = &ReplicaCheck> {
+    let sound = judged.replicas.iter().filter(|one| one.outcome() == CheckOutcome::Sound).count();
+    judged.replicas.iter().filter(move |one| {
+        sound * 2 > judged.replicas.len()
+            && matches!(one.outcome(), CheckOutcome::Diverged | CheckOutcome::Inconsistent)
+    })
+}
+
 #[cfg(test)]
 mod tests {
-    use CheckOutcome::{Diverged, Sound, Unchecked};
+    use CheckOutcome::{Diverged, Inconsistent, Sound, Unchecked};
     use tercet_proto::internal::Mark;
 
     use super::*;
@@ -148,6 +164,21 @@ mod tests {
         assert_eq!(outcomes(&[(1, 7), (1, 7), (1, 7)]), [Sound; 3]);
         assert_eq!(outcomes(&[(1, 8), (1, 7), (1, 7)]), [Diverged, Sound, Sound]);
         assert_eq!(outcomes(&[(1, 8), (1, 7)]), [Diverged; 2]);
+    }
+
+    #[test]
+    fn only_a_sound_majority_condemns_a_replica() {
+        let condemned = |outcomes: [CheckOutcome; 3]| {
+            let check =
+                |one: CheckOutcome| ReplicaCheck { outcome: one.into(), ..Default::default() };
+            outvoted(&VerifyResponse { replicas: outcomes.map(check).into(), ..Default::default() })
+                .count()
+        };
+        assert_eq!(condemned([Sound, Diverged, Sound]), 1);
+        assert_eq!(condemned([Sound, Sound, Inconsistent]), 1);
+        assert_eq!(condemned([Sound, Sound, Unchecked]), 0);
+        assert_eq!(condemned([Sound, Inconsistent, Unchecked]), 0);
+        assert_eq!(condemned([Inconsistent; 3]), 0);
     }
 
     #[test]

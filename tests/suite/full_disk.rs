@@ -34,13 +34,15 @@ async fn a_full_disk_refuses_writes_serves_reads_and_recovers() {
         return skip("no private file system is allowed here");
     }
     let mut all = numbered("before", 0..100);
-    add(&store.client(), &all).await;
+    let first = write_request("first", &all);
+    let tx = store.rpc().transact(first.clone()).await.unwrap().into_inner().tx;
 
     // Something else takes every last byte, at once.
     let mut filler = fs::File::create(folder.join("filler")).unwrap();
     while filler.write_all(&[1; 4096]).is_ok() {}
     all.extend(write_until_refused(&store, "squeezed", 4096).await);
     assert_same(&export(&store.client()).await, &all, "the full store");
+    assert_eq!(store.rpc().transact(first).await.unwrap().into_inner().tx, tx, "a retry");
     assert!(store.client().status().await.unwrap().nodes[0].disk_full);
     store.cli(&["add", "a", "b", "c"]).await.failed_saying(&["disk of node 1 is full"]);
 

@@ -6,7 +6,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use serde_json::Value;
-use tercet_client::{Cid, Client, Definition, ReplicaState, RetentionRule, Term, Transaction};
+use tercet_client::{Cid, Client, Definition, RetentionRule, Term, Transaction};
 use tercet_model::NodeId;
 use tercet_proto::keys::encode_fingerprint;
 use tercet_proto::topology::Group;
@@ -157,10 +157,11 @@ async fn a_replica_that_holds_other_data_than_its_peers_is_named() {
 
     let problem = the_problem(&fleet.router).await;
     assert_eq!(problem, "shard 0, node 2: its data differs from other replicas'");
+    rebuilt(&fleet).await;
 }
 
 #[tokio::test]
-async fn a_replica_whose_indexes_disagree_is_named_and_stopped() {
+async fn a_replica_whose_indexes_disagree_is_named_and_rebuilt() {
     let mut fleet = Fleet::found(ONE_SHARD, &[]).await;
     let client = fleet.router.client();
     add(&client, &[triple("alice knows bob")]).await;
@@ -173,11 +174,13 @@ async fn a_replica_whose_indexes_disagree_is_named_and_stopped() {
         problem.starts_with("shard 0, node 2: its indexes differ: the dictionary"),
         "{problem}"
     );
-    // Only a replica that has been stopped is filled again from its peers.
+    rebuilt(&fleet).await;
+}
+
+async fn rebuilt(fleet: &Fleet) {
     eventually("the replica is rebuilt", async || {
-        let groups = client.verify(|_| {}).await.unwrap();
+        let groups = fleet.router.client().verify(|_| {}).await.unwrap();
         if groups.iter().all(|group| group.is_sound()) { Ok(()) } else { Err(groups) }
     })
     .await;
-    assert_eq!(client.status().await.unwrap().shards[0].replicas[1].state, ReplicaState::Current);
 }

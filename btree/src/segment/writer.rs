@@ -3,6 +3,8 @@
 use std::cell::RefCell;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+
 use super::draft::Draft;
 use super::image::{self, Commit};
 use super::{Fetch, Segment, Segments};
@@ -12,6 +14,10 @@ use crate::page::{Entries, Fit, Link, PAGE_BYTES, Page};
 use crate::rows::Shape;
 use crate::value_list::Chunk;
 use crate::{Activity, Error, Result, Sizes};
+
+/// An image takes twice its draft's memory again, so a process makes one large one at a time.
+static LARGE_IMAGE: Mutex<()> = Mutex::new(());
+const SMALL_BYTES: usize = 4 << 20;
 
 pub struct Writer {
     pub sizes: Sizes,
@@ -118,6 +124,7 @@ impl Writer {
         let next = if commit.is_some() { 0 } else { folder.take_number() };
         let draft = std::mem::replace(&mut self.draft, Draft::new(next, self.sizes.chunk_values));
         let path = folder.segment_path(number);
+        let _turn = (draft.bytes() > SMALL_BYTES).then(|| LARGE_IMAGE.lock());
         let content = image::build(draft, commit)
             .map_err(|error| Error::Hdf5 { path: path.clone(), detail: error.to_string() })?;
         let published = folder.publish(number, &content);

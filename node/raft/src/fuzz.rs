@@ -94,7 +94,7 @@ pub async fn receive_snapshot(
         peers: Arc::new(NoPeers),
         disk: disk.clone(),
         retention: Arc::default(),
-        hindered: Arc::default(),
+        followers: Arc::default(),
         disk_failure: Arc::default(),
     };
     let (folder, leader) = (Folder { disk, dir: dir.into() }, wire::leader_vote(begin.leader, 1)?);

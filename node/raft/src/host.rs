@@ -161,7 +161,7 @@ impl Host {
     ///
     /// Its folder `dir` is moved to `aside`. It keeps its vote, and until it is filled it helps to
     /// elect nobody who lacks what it had. Nothing happens, and the result is `false`, unless a
-    /// sound replica on one of `members` has all of its log.
+    /// sound replica on one of `members` has all of its log that may be committed.
     pub async fn quarantine(
         &self,
         group: GroupId,
@@ -173,10 +173,11 @@ impl Host {
         let mut slot = self.slot(group).lock_owned().await;
         self.stop(group, &mut slot).await?;
         let (config, log) = (&self.0.config, self.0.wal.log(group));
-        let (old, last) = (log.state(), log.last());
-        if !survey::is_covered(&self.network(group), config, members, last).await {
+        let old = log.state();
+        let Some(last) = survey::cover(&self.network(group), config, members, log.last()).await
+        else {
             return Ok(false);
-        }
+        };
         // This drops the entries. If a crash keeps only this record, the replica surveys.
         log.update(|state| {
             *state = State { memory: Memory::Lost(members.to_vec()), ..State::default() }
@@ -234,7 +235,7 @@ impl Host {
             peers: self.0.peers.clone(),
             disk: self.0.config.disk.clone(),
             retention: Arc::default(),
-            hindered: Arc::default(),
+            followers: Arc::default(),
             disk_failure: Arc::default(),
         }
     }

@@ -60,11 +60,31 @@ pub struct Retention {
     pub cut_before: AtomicU64,
 }
 
-/// Why a follower can take no writes.
+/// What a follower's last heartbeat showed.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Hindrance {
+pub enum Standing {
+    HasRoom,
     Full,
     Silent,
+}
+
+/// What a leader knows of its followers' disks.
+#[derive(Default)]
+pub struct Followers {
+    pub standings: BTreeMap<NodeId, Standing>,
+    /// A majority has said that it has room.
+    pub can_spare_full: bool,
+}
+
+impl Followers {
+    /// A full follower is sent nothing that the group can commit without it. It keeps what room it
+    /// has for votes and checkpoints.
+    fn spare(&self, node: NodeId) -> Result<(), Status> {
+        match self.can_spare_full && self.standings.get(&node) == Some(&Standing::Full) {
+            true => Err(Status::resource_exhausted("the follower's disk is full")),
+            false => Ok(()),
+        }
+    }
 }
 
 /// One group's way to its other members.
@@ -76,8 +96,8 @@ pub struct Network {
     pub peers: Arc<dyn Peers>,
     pub disk: Arc<dyn Disk>,
     pub retention: Arc<Retention>,
-    /// What the last heartbeats showed, while this replica leads.
-    pub hindered: Arc<Mutex<BTreeMap<NodeId, Hindrance>>>,
+    /// Empty unless this replica leads.
+    pub followers: Arc<Mutex<Followers>>,
     /// Why this node could not read or write a snapshot's files. It stops the replica.
     pub disk_failure: Arc<OnceLock<String>>,
 }
@@ -86,6 +106,10 @@ impl Network {
     /// Records a failure of the local disk. openraft would take it for the peer's, and try for ever.
     pub fn fail(&self, error: &Error) -> Status {
         Status::internal(self.disk_failure.get_or_init(|| error.to_string()))
+    }
+
+    pub fn standing(&self, node: NodeId) -> Option<Standing> {
+        self.followers.lock().standings.get(&node).copied()
     }
 
     pub fn client(&self, node: NodeId) -> Result<RaftClient<Link>, Status> {
@@ -150,12 +174,13 @@ impl Peer {
         // because a late heartbeat still keeps a busy follower from campaigning.
         let call = tokio::spawn(async move {
             let reply = async { answer(PATIENCE, network.client(node)?.heartbeat(request)).await };
-            let (reply, mut hindered) = (reply.await, network.hindered.lock());
-            match &reply {
-                Ok(reply) if reply.disk_full => hindered.insert(node, Hindrance::Full),
-                Ok(_) => hindered.remove(&node),
-                Err(_) => hindered.insert(node, Hindrance::Silent),
+            let reply = reply.await;
+            let standing = match &reply {
+                Ok(reply) if reply.disk_full => Standing::Full,
+                Ok(_) => Standing::HasRoom,
+                Err(_) => Standing::Silent,
             };
+            network.followers.lock().standings.insert(node, standing);
             reply
         });
         wire::decode_append_reply(call.await.map_err(|_| silent())??)
@@ -214,7 +239,8 @@ struct Pipeline {
     unanswered: VecDeque<usize>,
     /// Since when a reply has been due.
     waiting_since: Instant,
-    retention: Arc<Retention>,
+    node: NodeId,
+    network: Network,
 }
 
 fn size(request: &proto::AppendRequest) -> usize {
@@ -231,6 +257,7 @@ impl Pipeline {
         first: proto::AppendRequest,
         input: BoxStream<'static, proto::AppendRequest>,
     ) -> Result<Self, Status> {
+        peer.network.followers.lock().spare(peer.node)?;
         let bytes = size(&first);
         let (requests, rest) = mpsc::unbounded_channel();
         let body = stream::iter([first]).chain(UnboundedReceiverStream::new(rest));
@@ -241,7 +268,8 @@ impl Pipeline {
             replies,
             unanswered: [bytes].into(),
             waiting_since: Instant::now(),
-            retention: peer.network.retention.clone(),
+            node: peer.node,
+            network: peer.network.clone(),
         })
     }
 
@@ -280,7 +308,8 @@ impl Pipeline {
         self.unanswered.pop_front().ok_or_else(|| wire::malformed("a reply answers no request"))?;
         self.waiting_since = Instant::now();
         let result = wire::decode_append_reply(reply)?;
-        let cut_before = self.retention.cut_before.load(Ordering::Relaxed);
+        self.network.followers.lock().spare(self.node)?;
+        let cut_before = self.network.retention.cut_before.load(Ordering::Relaxed);
         if result.as_ref().is_ok_and(|last| last.next_index() < cut_before) {
             return Err(Status::out_of_range("the follower lags by more than the WAL may hold"));
         }

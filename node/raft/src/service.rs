@@ -62,6 +62,10 @@ impl proto::raft_server::Raft for RaftService {
         let first = requests.message().await?.ok_or_else(|| wire::malformed("no request"))?;
         let group = first.group;
         let (replica, raft) = self.find(group)?;
+        // Each try of the leader's would otherwise leave its entries waiting in memory.
+        if replica.log.is_stalled() {
+            return Err(Status::resource_exhausted("this node's WAL is waiting for its disk"));
+        }
         let (node, name) = (replica.config.node, replica.network.name.clone());
         let first = wire::decode_append(first, node)?;
         let rest = requests.into_stream().map(move |request| {

@@ -14,7 +14,7 @@ use tonic::Status;
 
 use crate::error::{At, blocking};
 use crate::folder::Folder;
-use crate::network::{Network, silent};
+use crate::network::{Network, Standing, silent};
 use crate::proto::SnapshotPart;
 use crate::proto::snapshot_part::{self, Begin, Chunk, Part};
 use crate::state_machine::{Snapshot, SnapshotFiles};
@@ -36,7 +36,7 @@ pub async fn send(
 ) -> Result<Vote, Status> {
     let mut client = network.client(node)?;
     // openraft asks again and again for a replica that is down, and each try would read every file.
-    if network.hindered.lock().contains_key(&node) {
+    if matches!(network.standing(node), Some(Standing::Silent | Standing::Full)) {
         return Err(Status::unavailable("the replica is silent, or its disk is full"));
     }
     let internal = |error| network.fail(&error);

@@ -12,7 +12,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use crate::network::Hindrance;
+use crate::network::{Followers, Standing};
 use crate::replica::Replica;
 use crate::types::{Metrics, Raft, Types};
 use crate::wal::Memory;
@@ -130,9 +130,14 @@ impl Supervisor<'_> {
         if metrics.current_term != self.term.0 {
             self.term = (metrics.current_term, Instant::now());
         }
+        let can_spare_full =
+            metrics.state.is_leader() && self.majority(metrics, |it| it == Some(Standing::HasRoom));
+        match metrics.state.is_leader() {
+            true => self.replica.network.followers.lock().can_spare_full = can_spare_full,
+            false => *self.replica.network.followers.lock() = Followers::default(),
+        }
         self.publish(metrics);
-        if metrics.state.is_leader() && self.replica.config.is_disk_full() && self.has_room(metrics)
-        {
+        if can_spare_full && self.replica.config.is_disk_full() {
             let _ = timeout(HAND_OFF_LIMIT, hand_off(self.replica, self.raft)).await;
         }
         self.request_checkpoint();
@@ -140,17 +145,17 @@ impl Supervisor<'_> {
         self.campaign(metrics).await
     }
 
-    fn hindrance(&self, voter: NodeId) -> Option<Hindrance> {
-        match voter == self.replica.config.node {
-            true => self.replica.config.is_disk_full().then_some(Hindrance::Full),
-            false => self.replica.network.hindered.lock().get(&voter).copied(),
+    fn standing(&self, voter: NodeId) -> Option<Standing> {
+        match (voter == self.replica.config.node, self.replica.config.is_disk_full()) {
+            (true, true) => Some(Standing::Full),
+            (true, false) => Some(Standing::HasRoom),
+            (false, _) => self.replica.network.standing(voter),
         }
     }
 
-    /// Whether a majority can take writes, as far as is known.
-    fn has_room(&self, metrics: &Metrics) -> bool {
+    fn majority(&self, metrics: &Metrics, counts: impl Fn(Option<Standing>) -> bool) -> bool {
         metrics.membership_config.membership().get_joint_config().iter().all(|set| {
-            set.iter().filter(|&&voter| self.hindrance(voter).is_none()).count() > set.len() / 2
+            set.iter().filter(|&&voter| counts(self.standing(voter))).count() > set.len() / 2
         })
     }
 
@@ -163,12 +168,10 @@ impl Supervisor<'_> {
         let is_leader = metrics.state.is_leader() && in_touch;
         let leader = metrics.current_leader.filter(|&leader| leader != node || is_leader);
         let recovering = replica.is_recovering();
-        if !metrics.state.is_leader() {
-            replica.network.hindered.lock().clear();
-        }
-        let is_full = |voter: &NodeId| self.hindrance(*voter) == Some(Hindrance::Full);
+        let may_have_room = |standing| matches!(standing, None | Some(Standing::HasRoom));
         let full =
-            voters.iter().copied().find(is_full).filter(|_| is_leader && !self.has_room(metrics));
+            voters.iter().copied().find(|&voter| self.standing(voter) == Some(Standing::Full));
+        let full = full.filter(|_| is_leader && !self.majority(metrics, may_have_room));
         self.status.send_if_modified(|status| {
             let term = metrics.current_term;
             // A replica that lost its disk has no membership until the leader refills it.
@@ -260,7 +263,7 @@ async fn hand_off(replica: &Replica, raft: &Raft) -> Option<()> {
     let successor = (metrics.membership_config.voter_ids())
         .filter(|&voter| voter != node && silence_of(&metrics, voter).is_some_and(|s| s < lease))
         .max_by_key(|voter| {
-            (!replica.network.hindered.lock().contains_key(voter), matched.get(voter))
+            (replica.network.standing(*voter) != Some(Standing::Full), matched.get(voter))
         })?;
     raft.trigger().transfer_leader(successor).await.ok()?;
     let replaced = |metrics: &Metrics| metrics.current_leader.is_some_and(|leader| leader != node);

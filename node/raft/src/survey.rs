@@ -74,22 +74,27 @@ pub async fn set_fence(replica: &Replica, members: Vec<NodeId>) -> Result<(), Er
     replica.log.flush().await
 }
 
-/// Whether a sound replica on one of `members` has a log that reaches at least to `last`.
-pub async fn is_covered(
+/// How much of a log that ends at `last` must be kept, if a sound replica on one of `members` has
+/// that much.
+pub async fn cover(
     network: &Network,
     config: &Config,
     members: &[NodeId],
     last: Option<Position>,
-) -> bool {
+) -> Option<Option<Position>> {
     let others = members.iter().filter(|&&member| member != config.node);
     let mut calls: FuturesUnordered<_> =
-        others.map(|&member| ask(network, config, member)).collect();
-    while let Some(answer) = calls.next().await {
-        if answer.is_ok_and(|answer| Some(answer.last) >= last) {
-            return true;
+        others.map(|&member| async move { (member, ask(network, config, member).await) }).collect();
+    while let Some((member, answer)) = calls.next().await {
+        let Ok(answer) = answer else { continue };
+        // Of two voters, neither commits anything that the other lacks.
+        let is_needed = |set: &Nodes| set.len() <= 2 && set.contains(&member);
+        if Some(answer.last) >= last || (members.len() == 2 && answer.voters.iter().all(is_needed))
+        {
+            return Some(last.min(Some(answer.last)));
         }
     }
-    false
+    None
 }
 
 /// What this replica tells `asker`.

@@ -45,13 +45,8 @@ impl Catalog {
 
     fn commit(&mut self, commit: Commit) -> StateResult<Kind> {
         // First, so that a retry is answered even if it would no longer be allowed to commit.
-        if let Some((earlier, digest)) = requests::find(&self.store, &commit)? {
-            let same = digest == commit.digest;
-            return Ok(if same {
-                Kind::Committed(earlier)
-            } else {
-                Kind::RequestReused(earlier.tx)
-            });
+        if let Some(verdict) = requests::recall(&self.store, &commit)? {
+            return Ok(verdict);
         }
         let (state, rules_tx) = (&self.state, self.topology.rules().tx);
         let unknown_shard =

@@ -87,8 +87,17 @@ impl CatalogReplica {
     }
 
     pub async fn commit(&self, commits: Vec<Commit>) -> Result<Verdicts, Status> {
-        self.replica.require_room()?;
-        self.propose(CatalogCommand { commits, ..Default::default() }).await
+        let Err(refusal) = self.replica.require_room() else {
+            return self.propose(CatalogCommand { commits, ..Default::default() }).await;
+        };
+        // A retry must learn of its transaction even when nothing can be written.
+        self.replica.leading_term()?;
+        self.replica.confirm().await?;
+        let view = self.replica.view()?;
+        let verdicts =
+            self.replica.read(move || commits.iter().map(|one| view.foregone(one)).collect());
+        let verdicts: Option<_> = verdicts.await?;
+        Ok(Verdicts { verdicts: verdicts.ok_or(refusal)?, revised: false })
     }
 
     pub async fn retain(&self, rule: RetentionRule) -> Result<Head, Status> {

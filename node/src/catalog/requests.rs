@@ -2,7 +2,8 @@
 //!
 //! Two trees take turns, one window each. Forgetting a window is one `clear`.
 
-use tercet_btree::{Pair, Store, Tree};
+use tercet_btree::{Pair, Snapshot, Store, Tree};
+use tercet_proto::internal::verdict::Verdict;
 use tercet_proto::internal::{Commit, StageId, Transaction};
 
 use crate::error::StateResult;
@@ -17,20 +18,16 @@ fn window(number: u64) -> Tree<2, 5> {
     WINDOWS[(number % 2) as usize]
 }
 
-/// The transaction that this request became, and the digest of its write.
-pub(super) fn find(store: &Store, commit: &Commit) -> StateResult<Option<(Transaction, u64)>> {
+/// The verdict on a request whose id is already a transaction's.
+pub(super) fn recall(trees: &Snapshot, commit: &Commit) -> StateResult<Option<Verdict>> {
     for tree in WINDOWS {
-        let found = store.get(tree, [commit.request_high, commit.request_low]).next();
+        let found = trees.get(tree, [commit.request_high, commit.request_low]).next();
         if let Some([tx, time, digest, router, sequence]) = found.transpose()? {
-            return Ok(Some((
-                Transaction {
-                    tx,
-                    time,
-                    note: String::new(),
-                    stage: Some(StageId { router, sequence }),
-                },
-                digest,
-            )));
+            let stage = Some(StageId { router, sequence });
+            return Ok(Some(match digest == commit.digest {
+                true => Verdict::Committed(Transaction { tx, time, note: String::new(), stage }),
+                false => Verdict::RequestReused(tx),
+            }));
         }
     }
     Ok(None)

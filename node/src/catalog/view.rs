@@ -3,10 +3,13 @@
 use std::sync::Arc;
 
 use tercet_btree::{Blobs, Pair, Snapshot, Tree};
+use tercet_proto::internal::verdict::Verdict as Kind;
 use tercet_proto::internal::{
-    Advance, Backlog, CatalogState, Head, Horizon, Lull, ShardPosition, Topology, Transaction,
+    Advance, Backlog, CatalogState, Commit, Head, Horizon, Lull, ShardPosition, Topology,
+    Transaction, Verdict,
 };
 
+use super::requests;
 use crate::error::{StateError, StateResult};
 
 /// Transaction to commit time.
@@ -44,6 +47,14 @@ impl CatalogView {
             topology: (self.topology.epoch > known_epoch).then(|| Topology::clone(&self.topology)),
             found_tx: None,
         }
+    }
+
+    /// The verdict on a commit, if it would change nothing: it is a retry, or only asks if it is one.
+    pub fn foregone(&self, commit: &Commit) -> StateResult<Option<Verdict>> {
+        let rules_tx = self.topology.rules().tx;
+        let stale = (commit.rules_tx == u64::MAX).then_some(Kind::StaleRules(rules_tx));
+        let verdict = requests::recall(&self.trees, commit)?.or(stale);
+        Ok(verdict.map(|verdict| Verdict { verdict: Some(verdict) }))
     }
 
     /// Whether a shard has commits to apply.

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::cluster::{Cluster, GROUP, wait_until};
+use super::cluster::{Cluster, GROUP, NOISE, wait_until};
 use super::recovery::ask_for_vote;
 use super::toy::SAVE;
 use crate::NodeId;
@@ -67,18 +67,51 @@ fn a_damaged_replica_is_kept_until_another_has_its_log_and_then_elects_nobody_wh
 }
 
 #[test]
-fn a_full_leader_hands_over_and_a_full_majority_is_reported() {
+fn a_damaged_leader_of_two_gives_up_an_entry_that_it_never_committed() {
+    let mut cluster = Cluster::of(&[1, 2], |_| {});
+    cluster.write("a");
+    cluster.converge();
+    let leader = cluster.leader();
+    cluster.kill(3 - leader);
+    assert!(cluster.nodes[&leader].propose(NOISE).is_err());
+    damage(&cluster, leader);
+    cluster.start(3 - leader);
+
+    wait_until("the replica is emptied", || cluster.quarantine(leader));
+
+    cluster.write("after");
+    cluster.converge();
+}
+
+#[test]
+fn a_full_node_is_spared_while_a_majority_has_room() {
     let mut cluster = Cluster::of(THREE, |_| {});
     cluster.write("a");
     let first = cluster.leader();
     cluster.nodes[&first].disk_full.store(true, SeqCst);
     wait_until("another node leads", || cluster.leader() != first);
     let second = cluster.leader();
+    wait_until("the full node falls behind", || {
+        cluster.write_many(1, 10);
+        cluster.nodes[&first].commands().len() + 50 < cluster.written.len()
+    });
     assert_eq!(cluster.nodes[&second].status().full, None);
 
+    // Now the group needs the full nodes, for the little that it still has to log.
     let full = |cluster: &Cluster| cluster.nodes[&cluster.leader()].status().full;
     cluster.nodes[&second].disk_full.store(true, SeqCst);
     wait_until("the group has no room", || full(&cluster).is_some());
+    cluster.converge();
+
     cluster.nodes[&first].disk_full.store(false, SeqCst);
     wait_until("the group has room", || full(&cluster).is_none() && cluster.leader() != second);
+}
+
+#[test]
+fn a_full_leader_stays_if_all_are_full() {
+    let mut cluster = Cluster::of(THREE, |config| config.disk_full.store(true, SeqCst));
+    cluster.write("a");
+    let leader = cluster.leader();
+    wait_until("the group has no room", || cluster.nodes[&leader].status().full.is_some());
+    assert_eq!(cluster.nodes[&leader].status().term, 1);
 }

@@ -18,6 +18,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::oneshot;
@@ -34,6 +35,9 @@ use crate::{Config, Error, GroupId};
 
 /// Offsets are 32 bits, and the last record can run past the limit.
 const MAX_SEGMENT_BYTES: u64 = 1 << 30;
+
+/// No working disk takes this long over one batch.
+const STALL: Duration = Duration::from_secs(5);
 
 /// Told whether everything queued before it is durable. It runs on the writer's thread.
 type Waiter = Box<dyn FnOnce(Result<(), Error>) + Send>;
@@ -53,6 +57,8 @@ struct Inner {
     index: Index,
     segments: BTreeMap<u64, Listed>,
     queue: Queue,
+    /// When the writer took the batch that it is working on.
+    busy_since: Option<Instant>,
     /// Why no more changes are taken.
     stopped: Option<String>,
 }
@@ -99,7 +105,8 @@ impl Wal {
             recovery::recover(&*config.disk, &dir)?;
         let first = segments.keys().next().copied().unwrap_or(tail.segment.header.number);
         let states = index.groups.iter().map(|(&id, group)| (id, group.state.clone())).collect();
-        let inner = Inner { index, segments, queue: Queue::default(), stopped: None };
+        let inner =
+            Inner { index, segments, queue: Queue::default(), busy_since: None, stopped: None };
         let shared = Arc::new(Shared { inner: Mutex::new(inner), wake: Condvar::new() });
         let writer = Writer {
             config: config.clone(),
@@ -200,6 +207,10 @@ impl Log {
     /// Why the WAL takes no more changes.
     pub fn stopped(&self) -> Option<String> {
         self.wal.shared.inner.lock().stopped.clone()
+    }
+
+    pub fn is_stalled(&self) -> bool {
+        self.wal.shared.inner.lock().busy_since.is_some_and(|since| since.elapsed() > STALL)
     }
 
     /// Queues entries, and returns how many bytes of all groups now wait for the writer.

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::mem;
 use std::sync::Arc;
+use std::time::Instant;
 
 use super::manifest::{self, Watermark};
 use super::record::{Record, State};
@@ -47,9 +48,11 @@ impl Writer {
         loop {
             let (oldest, live_bytes, closing) = {
                 let mut inner = self.shared.inner.lock();
+                inner.busy_since = None;
                 while inner.queue.is_empty() && inner.stopped.is_none() {
                     self.shared.wake.wait(&mut inner);
                 }
+                inner.busy_since = Some(Instant::now());
                 mem::swap(batch, &mut inner.queue);
                 // Read with the batch, these reflect no purge that will not be durable with it.
                 (inner.index.oldest_segment(), inner.index.live_bytes(), inner.stopped.is_some())
