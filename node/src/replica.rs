@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use tercet_btree::{Options, Store};
+use tercet_model::NodeId;
 use tercet_proto::internal::ReplicaReport;
 use tercet_proto::topology::Group;
 use tercet_proto::trailers;
@@ -119,10 +120,15 @@ impl<M: StateMachine> Replica<M> {
         if status.is_leader { Ok(status.term) } else { Err(trailers::not_leader(status.leader)) }
     }
 
+    /// If this replica leads and no majority has room for new data: a node that is full.
+    pub fn full_node(&self) -> Option<NodeId> {
+        self.raft.status().borrow().full
+    }
+
     /// Refuses new data unless this replica leads, and a majority has room for it.
     pub fn require_room(&self) -> Result<(), Status> {
         self.leading_term()?;
-        self.raft.status().borrow().full.map_or(Ok(()), |node| Err(trailers::disk_full(node)))
+        self.full_node().map_or(Ok(()), |node| Err(trailers::disk_full(node)))
     }
 
     /// Waits until this replica believes that it leads. False if it never will again.

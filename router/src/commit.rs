@@ -248,6 +248,7 @@ impl Staged {
                         )),
                     }
                 }
+                Verdict::DiskFull(node) => Err(trailers::disk_full(node)),
                 Verdict::RequestReused(tx) => Err(Status::already_exists(format!(
                     "the request id was already used for a different write, transaction {tx}"
                 ))),
@@ -271,12 +272,12 @@ impl Staged {
         };
         let verdict = self.deadline.persist(Group::Catalog, ask).await;
         let verdict = verdict.and_then(|v| v.verdict.ok_or_else(|| Status::internal("no verdict")));
+        if let Ok(Verdict::DiskFull(node)) = verdict {
+            // An earlier try may have reached a log.
+            let outcome = if tries == 1 { Outcome::NotCommitted } else { Outcome::Unknown };
+            return Err(outcome.mark(trailers::disk_full(node)));
+        }
         verdict.map_err(|status| {
-            if trailers::is_disk_full(&status) {
-                // An earlier try may have reached a log.
-                return if tries == 1 { Outcome::NotCommitted } else { Outcome::Unknown }
-                    .mark(status);
-            }
             Outcome::Unknown.mark(Status::deadline_exceeded(format!(
                 "the write may or may not have been committed; it is safe to retry with the same \
                  request id: {}",

@@ -129,12 +129,15 @@ fn judge(group: Group, answers: Vec<Answer>) -> VerifyResponse {
     VerifyResponse { shard, tx, hash, replicas }
 }
 
-/// The replicas that are wrong, if a majority of the group is sound and can rebuild them.
+/// The replicas that are wrong, if enough of the group is sound to rebuild them.
 fn outvoted(judged: &VerifyResponse) -> impl Iterator<Item = &ReplicaCheck> {
     let sound = judged.replicas.iter().filter(|one| one.outcome() == CheckOutcome::Sound).count();
-    judged.replicas.iter().filter(move |one| {
-        sound * 2 > judged.replicas.len()
-            && matches!(one.outcome(), CheckOutcome::Diverged | CheckOutcome::Inconsistent)
+    let all = judged.replicas.len();
+    judged.replicas.iter().filter(move |one| match one.outcome() {
+        CheckOutcome::Diverged => sound * 2 > all,
+        // It has convicted itself, so half will do.
+        CheckOutcome::Inconsistent => sound * 2 >= all,
+        _ => false,
     })
 }
 
@@ -168,17 +171,21 @@ mod tests {
 
     #[test]
     fn only_a_sound_majority_condemns_a_replica() {
-        let condemned = |outcomes: [CheckOutcome; 3]| {
+        let condemned = |outcomes: &[CheckOutcome]| {
             let check =
-                |one: CheckOutcome| ReplicaCheck { outcome: one.into(), ..Default::default() };
-            outvoted(&VerifyResponse { replicas: outcomes.map(check).into(), ..Default::default() })
-                .count()
+                |&one: &CheckOutcome| ReplicaCheck { outcome: one.into(), ..Default::default() };
+            outvoted(&VerifyResponse {
+                replicas: outcomes.iter().map(check).collect(),
+                ..Default::default()
+            })
+            .count()
         };
-        assert_eq!(condemned([Sound, Diverged, Sound]), 1);
-        assert_eq!(condemned([Sound, Sound, Inconsistent]), 1);
-        assert_eq!(condemned([Sound, Sound, Unchecked]), 0);
-        assert_eq!(condemned([Sound, Inconsistent, Unchecked]), 0);
-        assert_eq!(condemned([Inconsistent; 3]), 0);
+        assert_eq!(condemned(&[Sound, Diverged, Sound]), 1);
+        assert_eq!(condemned(&[Sound, Sound, Inconsistent]), 1);
+        assert_eq!(condemned(&[Sound, Sound, Unchecked]), 0);
+        assert_eq!(condemned(&[Sound, Inconsistent, Unchecked]), 0);
+        assert_eq!(condemned(&[Inconsistent; 3]), 0);
+        assert_eq!(condemned(&[Sound, Inconsistent]), 1);
     }
 
     #[test]

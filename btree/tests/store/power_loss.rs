@@ -7,7 +7,7 @@ use std::path::Path;
 use std::sync::{Arc, Mutex};
 use std::{fs, io};
 
-use tercet_btree::{Error, Options, Sizes, Store};
+use tercet_btree::{Error, Options, Pair, Sizes, Store};
 use tercet_disk::{Disk, File, OsDisk};
 
 use crate::{TEXT, TREE, files, list, pairs, singles, tiny};
@@ -94,7 +94,7 @@ impl File for FlakyFile {
 }
 
 /// A store at checkpoint 1, whose next checkpoint promotes, cleans and writes several segments.
-fn prepared(dir: &Path, disk: &FlakyDisk) -> Store {
+fn prepared(dir: &Path, disk: &(impl Disk + Clone + 'static)) -> Store {
     let sizes = Sizes { segment_bytes: 50 << 10, ..Sizes::TINY };
     let mut store =
         Store::open(dir, Options { disk: Arc::new(disk.clone()), sizes, ..tiny() }).unwrap();
@@ -112,14 +112,14 @@ fn folder_of(content: &BTreeMap<OsString, Vec<u8>>) -> tempfile::TempDir {
 }
 
 /// Opens a copy of `content`, checks it against `second`, and returns its checkpoint's index.
-fn recover(content: &BTreeMap<OsString, Vec<u8>>, second: &Store) -> u64 {
+fn recover(content: &BTreeMap<OsString, Vec<u8>>, second: &[Pair<1, 1>]) -> u64 {
     let dir = folder_of(content);
     let store = Store::open(dir.path(), tiny()).unwrap();
     let saved = store.saved().unwrap();
     saved.verify().unwrap();
     assert_eq!(files(dir.path()), saved.files());
     let is_first = saved.applied_index() == 1;
-    assert_eq!(pairs(&store), if is_first { singles(0..100) } else { pairs(second) });
+    assert_eq!(pairs(&store), if is_first { singles(0..100) } else { second.to_vec() });
     assert_eq!(store.blob(TEXT, 1).unwrap().is_none(), is_first);
     saved.applied_index()
 }
@@ -133,13 +133,42 @@ fn a_crash_at_any_step_recovers_one_whole_checkpoint() {
 
         let acknowledged = store.checkpoint(2, vec![]).is_ok();
 
-        let after_kill = recover(&content(dir.path()), &store);
-        let after_power_loss = recover(&disk.0.lock().unwrap().durable, &store);
+        let after_kill = recover(&content(dir.path()), &pairs(&store));
+        let after_power_loss = recover(&disk.0.lock().unwrap().durable, &pairs(&store));
         assert!(!acknowledged || (after_kill, after_power_loss) == (2, 2));
         if disk.0.lock().unwrap().steps <= step {
             let activity = store.activity();
             assert!(step > 10 && activity.promotions > 0 && activity.segments_cleaned > 0);
             break;
+        }
+    }
+}
+
+#[test]
+#[cfg(debug_assertions)]
+fn a_power_cut_at_any_step_of_promoting_and_cleaning_recovers_one_whole_checkpoint() {
+    use tercet_disk::faults::{FaultyDisk, Loss};
+
+    for loss in [Loss::Total, Loss::Torn(1), Loss::Torn(2), Loss::Torn(3)] {
+        for steps in 0.. {
+            let scratch = tempfile::tempdir().unwrap();
+            let dir = scratch.path().join("store");
+            let disk = FaultyDisk::new(&dir).unwrap();
+            let mut store = prepared(&dir, &disk);
+            disk.die_after(steps);
+
+            let acknowledged = store.checkpoint(2, vec![]).is_ok();
+            let (second, activity) = (pairs(&store), store.activity());
+            drop(store);
+            let outlasted = disk.sync_dir(scratch.path()).is_ok();
+            disk.power_cycle(loss).unwrap();
+
+            let recovered = recover(&content(&dir), &second);
+            assert!(recovered == 2 || !acknowledged, "after {steps} steps, {loss:?}");
+            if outlasted {
+                assert!(steps > 10 && activity.promotions > 0 && activity.segments_cleaned > 0);
+                break;
+            }
         }
     }
 }
@@ -161,9 +190,9 @@ fn a_failed_checkpoint_frees_its_space_and_can_be_retried() {
             matches!(error, Error::Io { source, .. } if source.kind() == io::ErrorKind::StorageFull)
         );
         assert_eq!((files(dir.path()), pairs(&store)), (files_before, pairs_before));
-        recover(&disk.0.lock().unwrap().durable, &store);
+        recover(&disk.0.lock().unwrap().durable, &pairs(&store));
         store.checkpoint(3, vec![]).unwrap();
-        assert_eq!(recover(&disk.0.lock().unwrap().durable, &store), 3);
+        assert_eq!(recover(&disk.0.lock().unwrap().durable, &pairs(&store)), 3);
     }
 }
 
@@ -206,6 +235,6 @@ fn files_that_a_failing_disk_kept_go_with_the_next_checkpoint() {
         store.checkpoint(3, vec![]).unwrap();
 
         assert_eq!(files(dir.path()), store.saved().unwrap().files(), "step {step}");
-        assert_eq!(recover(&disk.0.lock().unwrap().durable, &store), 3);
+        assert_eq!(recover(&disk.0.lock().unwrap().durable, &pairs(&store)), 3);
     }
 }

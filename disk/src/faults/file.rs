@@ -35,7 +35,7 @@ impl File for FaultyFile {
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
         let (mut state, step) = (self.disk.0.lock(), Step(Action::Write(data), &self.path));
-        let number = state.begin(step);
+        let number = state.begin(step)?;
         let growth = (offset + data.len() as u64).saturating_sub(self.file.size()?);
         // As on a real disk, the part that fits is written.
         let excess = growth - state.take_room(growth, step);
@@ -51,7 +51,7 @@ impl File for FaultyFile {
 
     fn set_size(&self, size: u64) -> io::Result<()> {
         let (mut state, step) = (self.disk.0.lock(), Step(Action::Resize, &self.path));
-        let (number, old) = (state.begin(step), self.file.size()?);
+        let (number, old) = (state.begin(step)?, self.file.size()?);
         let growth = size.saturating_sub(old);
         let taken = state.take_room(growth, step);
         if taken < growth {
@@ -64,10 +64,12 @@ impl File for FaultyFile {
 
     fn sync(&self) -> io::Result<()> {
         let synced = self.disk.sync(Step(Action::Sync, &self.path), || self.file.sync());
-        let contents = &mut self.disk.0.lock().contents;
+        let mut state = self.disk.0.lock();
         match synced {
-            Ok(through) => contents.synced(self.inode, through),
-            Err(_) => contents.lose(self.inode)?,
+            Ok(through) => state.contents.synced(self.inode, through),
+            // The power cycle that follows decides what is lost.
+            Err(_) if state.faults.steps_left.is_some() => {}
+            Err(_) => state.contents.lose(self.inode)?,
         }
         synced.map(drop)
     }

@@ -60,6 +60,8 @@ struct State {
 struct Faults {
     /// With the number of steps at that site that may still be taken.
     cut: Option<(Site, u32, Loss)>,
+    /// How many more steps succeed.
+    steps_left: Option<u32>,
     failing_sync: Option<Site>,
     sync_delay: Duration,
     /// The bytes that are left, if the disk has been filled.
@@ -83,6 +85,18 @@ impl FaultyDisk {
     /// Lets `steps` more steps be taken at a site, and cuts the power just before the next.
     pub fn cut_power_at(&self, site: Site, steps: u32, loss: Loss) {
         self.0.lock().faults.cut = Some((site, steps, loss));
+    }
+
+    /// Fails every step after this many more. With [`FaultyDisk::power_cycle`], that is a power cut
+    /// for a test that must outlive it.
+    pub fn die_after(&self, steps: u32) {
+        self.0.lock().faults.steps_left = Some(steps);
+    }
+
+    /// Loses what is not durable, and calls off every fault. No file may be in use.
+    pub fn power_cycle(&self, loss: Loss) -> io::Result<()> {
+        self.heal();
+        self.0.lock().lose(loss)
     }
 
     /// Makes every fsync take this much longer.
@@ -109,7 +123,7 @@ impl FaultyDisk {
     fn sync(&self, step: Step, sync: impl FnOnce() -> io::Result<()>) -> io::Result<u64> {
         let (number, delay) = {
             let mut state = self.0.lock();
-            let number = state.begin(step);
+            let number = state.begin(step)?;
             let State { root, faults, .. } = &mut *state;
             if faults.failing_sync.take_if(|site| site.includes(step, root)).is_some() {
                 warn!("fault: failed {step}");
@@ -126,8 +140,11 @@ impl FaultyDisk {
 }
 
 impl State {
-    /// Numbers a step, unless the power fails first.
-    fn begin(&mut self, step: Step) -> u64 {
+    /// Numbers a step, unless the disk or the power fails first.
+    fn begin(&mut self, step: Step) -> io::Result<u64> {
+        if let Some(left) = &mut self.faults.steps_left {
+            *left = left.checked_sub(1).ok_or(Errno::IO)?;
+        }
         if let Some((site, steps, loss)) = &mut self.faults.cut
             && site.includes(step, &self.root)
         {
@@ -139,7 +156,7 @@ impl State {
             }
         }
         self.steps += 1;
-        self.steps
+        Ok(self.steps)
     }
 
     /// The lock is never released, so no other thread sees the disk again.
@@ -186,7 +203,7 @@ impl Disk for FaultyDisk {
     fn open_for_write(&self, path: &Path) -> io::Result<Box<dyn File>> {
         let mut state = self.0.lock();
         if !path.try_exists()? {
-            let number = state.begin(Step(Action::Create, path));
+            let number = state.begin(Step(Action::Create, path))?;
             state.names.create(number, path)?;
         }
         FaultyFile::boxed(self, path, fs::File::options().read(true).write(true).open(path)?)
@@ -194,13 +211,13 @@ impl Disk for FaultyDisk {
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
         let mut state = self.0.lock();
-        let (number, replaced) = (state.begin(Step(Action::Rename, from)), bytes_under(to));
+        let (number, replaced) = (state.begin(Step(Action::Rename, from))?, bytes_under(to));
         state.names.rename(number, from, to).map(|()| state.give_room(replaced))
     }
 
     fn remove(&self, path: &Path) -> io::Result<()> {
         let mut state = self.0.lock();
-        let (number, removed) = (state.begin(Step(Action::Remove, path)), bytes_under(path));
+        let (number, removed) = (state.begin(Step(Action::Remove, path))?, bytes_under(path));
         state.names.remove(number, path).map(|()| state.give_room(removed))
     }
 

@@ -52,8 +52,10 @@ pub enum Site {
     Cleaning,
     /// Every step in or on a folder that receives a snapshot.
     Snapshot,
-    /// The renames, removals and fsyncs that put one folder in another's place.
+    /// The rename of a snapshot that has arrived, and from then on [`Site::Folders`].
     Swap,
+    /// The renames, removals and fsyncs that put one folder in another's place.
+    Folders,
 }
 
 impl Site {
@@ -80,14 +82,17 @@ impl Site {
             Self::Folder(wanted) => folder == wanted,
             Self::Cleaning => action == Action::Remove && is(path, "h5"),
             Self::Snapshot => [path, folder].iter().any(|at| is(at, "incoming") || is(at, "new")),
-            Self::Swap => folder == root && path.is_dir(),
+            Self::Swap => action == Action::Rename && is(path, "incoming"),
+            Self::Folders => folder == root && path.is_dir(),
         }
     }
 
     /// Notes that a step at this site has been taken.
     pub(super) fn narrow_to(&mut self, step: Step) {
-        if let Self::SegmentWith(_) = self {
-            *self = Self::Folder(parent(step.1).to_owned());
+        match self {
+            Self::SegmentWith(_) => *self = Self::Folder(parent(step.1).to_owned()),
+            Self::Swap => *self = Self::Folders,
+            _ => {}
         }
     }
 }

@@ -36,7 +36,7 @@ fn a_total_loss_leaves_exactly_what_was_synced() {
     disk.rename(&root.join("draft"), &root.join("replaced")).unwrap();
     assert_eq!(listing(&root), ["edited=longer", "replaced=new"]);
 
-    disk.0.lock().lose(Loss::Total).unwrap();
+    disk.power_cycle(Loss::Total).unwrap();
 
     assert_eq!(listing(&root), ["edited=old", "removed=old", "replaced=old"]);
 }
@@ -48,7 +48,7 @@ fn a_torn_write_keeps_any_of_its_sectors_whole() {
         let path = root.join("file");
         disk.replace(&path, &[0; 1024]).unwrap();
         disk.open_for_write(&path).unwrap().write_at(&[1; 24], 500).unwrap();
-        disk.0.lock().lose(Loss::Torn(seed)).unwrap();
+        disk.power_cycle(Loss::Torn(seed)).unwrap();
         let ones = |sector: &[u8]| sector.iter().sum();
         fs::read(path).unwrap().chunks(512).map(ones).collect::<Vec<u8>>()
     };
@@ -62,7 +62,7 @@ fn a_rename_without_fsyncs_can_leave_the_name_on_an_empty_file() {
         let (disk, root, _scratch) = disk();
         disk.open_for_write(&root.join("a")).unwrap().write_at(b"x", 0).unwrap();
         disk.rename(&root.join("a"), &root.join("b")).unwrap();
-        disk.0.lock().lose(Loss::Torn(seed)).unwrap();
+        disk.power_cycle(Loss::Torn(seed)).unwrap();
         listing(&root).concat()
     };
     let outcomes = BTreeSet::from_iter((0..100).map(outcome));

@@ -55,6 +55,7 @@ mod wal;
 mod wire;
 
 #[cfg(test)]
+#[cfg(debug_assertions)]
 mod tests;
 
 mod proto {

@@ -79,7 +79,7 @@ pub struct Followers {
 impl Followers {
     /// A full follower is sent nothing that the group can commit without it. It keeps what room it
     /// has for votes and checkpoints.
-    fn spare(&self, node: NodeId) -> Result<(), Status> {
+    pub fn spare(&self, node: NodeId) -> Result<(), Status> {
         match self.can_spare_full && self.standings.get(&node) == Some(&Standing::Full) {
             true => Err(Status::resource_exhausted("the follower's disk is full")),
             false => Ok(()),

@@ -112,6 +112,10 @@ impl proto::raft_server::Raft for RaftService {
                 .map_err(stopped)?
         };
         let disk_full = replica.config.is_disk_full();
+        if !disk_full && replica.log.is_stalled() {
+            // The leader must not count on it. A full one still answers, so that reads go on.
+            return Err(stopped("this node's WAL is waiting for its disk"));
+        }
         Ok(Response::new(proto::AppendReply { disk_full, ..wire::encode_append_reply(result) }))
     }
 

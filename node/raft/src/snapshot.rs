@@ -36,9 +36,10 @@ pub async fn send(
 ) -> Result<Vote, Status> {
     let mut client = network.client(node)?;
     // openraft asks again and again for a replica that is down, and each try would read every file.
-    if matches!(network.standing(node), Some(Standing::Silent | Standing::Full)) {
-        return Err(Status::unavailable("the replica is silent, or its disk is full"));
+    if network.standing(node) == Some(Standing::Silent) {
+        return Err(silent());
     }
+    network.followers.lock().spare(node)?;
     let internal = |error| network.fail(&error);
     // Damage that nothing has read yet must not be passed on.
     let pin = snapshot.snapshot.pin.clone();

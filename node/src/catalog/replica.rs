@@ -87,17 +87,14 @@ impl CatalogReplica {
     }
 
     pub async fn commit(&self, commits: Vec<Commit>) -> Result<Verdicts, Status> {
-        let Err(refusal) = self.replica.require_room() else {
+        let Some(node) = self.replica.full_node() else {
             return self.propose(CatalogCommand { commits, ..Default::default() }).await;
         };
         // A retry must learn of its transaction even when nothing can be written.
-        self.replica.leading_term()?;
         self.replica.confirm().await?;
         let view = self.replica.view()?;
-        let verdicts =
-            self.replica.read(move || commits.iter().map(|one| view.foregone(one)).collect());
-        let verdicts: Option<_> = verdicts.await?;
-        Ok(Verdicts { verdicts: verdicts.ok_or(refusal)?, revised: false })
+        let verdicts = move || commits.iter().map(|one| view.without_room(one, node)).collect();
+        Ok(Verdicts { verdicts: self.replica.read(verdicts).await?, revised: false })
     }
 
     pub async fn retain(&self, rule: RetentionRule) -> Result<Head, Status> {

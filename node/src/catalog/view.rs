@@ -49,12 +49,10 @@ impl CatalogView {
         }
     }
 
-    /// The verdict on a commit, if it would change nothing: it is a retry, or only asks if it is one.
-    pub fn foregone(&self, commit: &Commit) -> StateResult<Option<Verdict>> {
-        let rules_tx = self.topology.rules().tx;
-        let stale = (commit.rules_tx == u64::MAX).then_some(Kind::StaleRules(rules_tx));
-        let verdict = requests::recall(&self.trees, commit)?.or(stale);
-        Ok(verdict.map(|verdict| Verdict { verdict: Some(verdict) }))
+    /// The verdict on a commit that the full disk of `node` has no room for.
+    pub fn without_room(&self, commit: &Commit, node: u64) -> StateResult<Verdict> {
+        let verdict = requests::recall(&self.trees, commit)?.unwrap_or(Kind::DiskFull(node));
+        Ok(Verdict { verdict: Some(verdict) })
     }
 
     /// Whether a shard has commits to apply.

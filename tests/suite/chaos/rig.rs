@@ -20,6 +20,7 @@ use crate::harness::*;
 pub const TUNING: &[&str] = &["--cache-mb", "1", "--buffer-mb", "0.25", "--wal-limit-mb", "0.2"];
 const THRESHOLDS: &[&str] = &["--promotion-threshold", "8", "--spread-threshold", "64"];
 pub const POWER_CUT: &str = "fault: power cut";
+pub const QUARANTINE: &str = "is in quarantine";
 pub const ROUTERS: [Member; 2] = [Member::Router(0), Member::Router(1)];
 
 pub struct Rig {
@@ -29,6 +30,8 @@ pub struct Rig {
     pub leaving: Option<NodeId>,
     /// Acknowledged triples that the nemesis wrote, and that nobody has looked for yet.
     pub keepsakes: Vec<Triple>,
+    /// The nodes whose files the nemesis has damaged.
+    pub harmed: BTreeSet<Member>,
     killed: BTreeSet<Member>,
     paused: BTreeSet<Member>,
     /// How long each log was when its process started.
@@ -41,8 +44,18 @@ impl Rig {
         let fleet = Fleet::found_for_faults(shape, &[TUNING, THRESHOLDS].concat()).await;
         let second_router = fleet.add_router(&ROUTERS[1].to_string(), 1).await;
         let timeline = File::create(fleet.sandbox.path("timeline.log")).unwrap();
-        let (keepsakes, killed, paused, starts) = Default::default();
-        Self { fleet, second_router, leaving: None, keepsakes, killed, paused, starts, timeline }
+        let (keepsakes, harmed, killed, paused, starts) = Default::default();
+        Self {
+            fleet,
+            second_router,
+            leaving: None,
+            keepsakes,
+            harmed,
+            killed,
+            paused,
+            starts,
+            timeline,
+        }
     }
 
     /// Adds a line to the timeline, with the time of day as the members' logs give it.
@@ -221,13 +234,18 @@ impl Rig {
         .await;
     }
 
-    /// Fails the run if any log, even a drained node's, tells of a panic.
-    pub fn assert_no_panic(&mut self) {
+    /// Fails the run if any log, even a drained node's, tells of a panic or of damage that the
+    /// nemesis did not do. A rebuild would otherwise hide a missing fsync.
+    pub fn assert_clean_logs(&mut self) {
         self.members().into_iter().for_each(|member| self.assert_excused(member));
         for log in logs(&self.fleet.sandbox.path("")) {
             let text = std::fs::read_to_string(&log).unwrap();
-            let panic = text.lines().find(|line| line.contains("panicked"));
-            assert_eq!(panic, None, "in {}", log.display());
+            let is_harmed = self.harmed.iter().any(|node| log.ends_with(format!("{node}.log")));
+            let is_damage = |line: &str| line.contains(QUARANTINE) || line.contains("cannot start");
+            let bad = text
+                .lines()
+                .find(|line| line.contains("panicked") || (!is_harmed && is_damage(line)));
+            assert_eq!(bad, None, "in {}", log.display());
         }
     }
 }

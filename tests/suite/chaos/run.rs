@@ -83,7 +83,7 @@ pub async fn run(schedule: Schedule, tries: u64, repeat: &str) -> Tally {
     assert!(outcome.violations.is_empty(), "violations:\n{}", outcome.violations.join("\n"));
     rig.recover(|status| status.activities.is_empty()).await;
     rig.verify(false).await;
-    rig.assert_no_panic();
+    rig.assert_clean_logs();
     rig.note("passed");
     Tally { operations: outcome.operations, ..tally }
 }
@@ -121,9 +121,6 @@ async fn play(rig: &mut Rig, workloads: &Workloads, episode: &mut Episode, tally
         rig.note(format!(
             "{change:?} is done; the faults struck in the middle of it: {is_changing}"
         ));
-        if is_changing {
-            tally.count(change);
-        }
     }
     rig.recover(|_| true).await;
     if faults.iter().any(|fault| fault.destroys()) {
@@ -133,6 +130,8 @@ async fn play(rig: &mut Rig, workloads: &Workloads, episode: &mut Episode, tally
     soon("the workloads go on", workloads.progress()).await;
     assert_keepsakes(rig).await;
     let (struck, missed): (Vec<_>, _) = evidence.iter().partition(|(_, sign)| sign.holds(rig));
+    let is_changing = is_changing && !struck.is_empty();
+    change.iter().filter(|_| is_changing).for_each(|(change, _)| tally.count(change));
     struck.into_iter().for_each(|(fault, _)| tally.count(fault));
     let missed: Vec<_> = missed.into_iter().map(|(fault, _)| *fault).collect();
     rig.note(format!("recovered; missed: {missed:?}"));

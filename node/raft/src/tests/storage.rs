@@ -1,4 +1,4 @@
-//! openraft's own storage suite, and the swap of a snapshot's folder.
+//! openraft's own storage suite, and the arrival of a snapshot.
 
 use std::fs;
 use std::sync::Arc;
@@ -6,13 +6,17 @@ use std::sync::Arc;
 use openraft::StorageError;
 use openraft::testing::log::{StoreBuilder, Suite};
 use tempfile::TempDir;
+use tercet_disk::faults::{self, Loss};
 
 use super::faulty_disk::FaultyDisk;
 use super::toy;
 use crate::Config;
 use crate::applier::Applier;
 use crate::folder::Folder;
+use crate::fuzz::{begin_snapshot, receive_snapshot};
 use crate::log_store::LogStore;
+use crate::proto::SnapshotPart;
+use crate::proto::snapshot_part::{Chunk, File, Part};
 use crate::state_machine::StateMachine;
 use crate::types::Types;
 use crate::wal::Wal;
@@ -47,26 +51,48 @@ async fn openrafts_storage_suite_passes_from_the_disk() {
     Suite::test_all(Stores { cache_bytes: 0 }).await.unwrap();
 }
 
-#[test]
-fn a_crash_at_any_step_of_a_swap_leaves_the_old_folder_or_the_new() {
-    for steps in 0.. {
-        let (root, disk) = (tempfile::tempdir().unwrap(), FaultyDisk::default());
-        let folder = Folder { disk: Arc::new(disk.clone()), dir: root.path().join("machine") };
-        for (dir, file) in [(&folder.dir, "old"), (&folder.incoming(), "new")] {
-            fs::create_dir(dir).unwrap();
-            fs::write(dir.join(file), file).unwrap();
-        }
-        disk.die_after(steps);
-        let finished = folder.replace_with(&folder.incoming()).is_ok();
-        disk.heal();
+#[tokio::test]
+async fn a_power_cut_at_any_step_of_a_snapshot_leaves_the_old_folder_or_all_of_the_new() {
+    let content = |name: &str| name.repeat(1000).into_bytes();
+    let file = |name: &str| File { name: name.into(), size: content(name).len() as u64 };
+    let chunk =
+        |data: Vec<u8>| Part::Chunk(Chunk { checksum: crc32fast::hash(&data), data: data.into() });
+    let begin = Part::Begin(begin_snapshot(vec![file("first"), file("second")]));
+    let parts = [begin, chunk(content("first")), chunk(content("second"))];
+    let parts = parts.map(|part| SnapshotPart { part: Some(part) }).to_vec();
 
-        folder.prepare().unwrap();
+    for loss in (0..8).map(Loss::Torn).chain([Loss::Total]) {
+        for steps in 0.. {
+            let scratch = tempfile::tempdir().unwrap();
+            let root = scratch.path().join("data");
+            let disk = faults::FaultyDisk::new(&root).unwrap();
+            let folder = Folder { disk: Arc::new(disk.clone()), dir: root.join("machine") };
+            folder.prepare().unwrap();
+            folder.disk.replace(&folder.dir.join("old"), &content("old")).unwrap();
 
-        let files = fs::read_dir(&folder.dir).unwrap().map(|file| file.unwrap().file_name());
-        assert_eq!(files.collect::<Vec<_>>(), [if steps == 0 { "old" } else { "new" }]);
-        assert_eq!(fs::read_dir(root.path()).unwrap().count(), 1);
-        if finished {
-            break;
+            disk.die_after(steps);
+            let received = receive_snapshot(folder.disk.clone(), &folder.dir, parts.clone()).await;
+            let finished = received.is_ok_and(|incoming| folder.replace_with(&incoming).is_ok());
+            disk.power_cycle(loss).unwrap();
+            folder.prepare().unwrap();
+
+            let names = fs::read_dir(&folder.dir).unwrap().map(|file| file.unwrap().file_name());
+            let mut names: Vec<_> = names.map(|name| name.into_string().unwrap()).collect();
+            names.sort();
+            let when = format!("after {steps} steps, {loss:?}");
+            assert!(
+                names == ["first", "second"] || (names == ["old"] && !finished),
+                "{names:?} {when}"
+            );
+            assert!(
+                names.iter().all(|name| fs::read(folder.dir.join(name)).unwrap() == content(name)),
+                "{when}"
+            );
+            assert_eq!(fs::read_dir(&root).unwrap().count(), 1, "{when}");
+            if finished {
+                assert!(steps > 10);
+                break;
+            }
         }
     }
 }

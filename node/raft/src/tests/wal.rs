@@ -9,6 +9,7 @@ use bytes::Bytes;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use tempfile::TempDir;
+use tercet_disk::faults::{self, Loss};
 
 use super::faulty_disk::FaultyDisk;
 use crate::codec::{Ballot, Position};
@@ -28,7 +29,7 @@ struct Fixture {
 
 impl Fixture {
     fn new(segment_bytes: u64) -> Self {
-        let (root, disk) = (tempfile::tempdir().unwrap(), FaultyDisk::tracking());
+        let (root, disk) = (tempfile::tempdir().unwrap(), FaultyDisk::default());
         let mut config = Config::new(1, root.path());
         (config.segment_bytes, config.cache_bytes) = (segment_bytes, 500);
         config.idle_wal_bytes = segment_bytes;
@@ -154,11 +155,14 @@ async fn the_wal_matches_a_model_across_reopening() {
 #[tokio::test]
 async fn a_power_cut_at_any_step_keeps_a_prefix_that_includes_all_that_was_flushed() {
     for seed in 0..6 {
-        let (fixture, mut random) = (Fixture::new(1000), StdRng::seed_from_u64(seed));
+        let (mut fixture, mut random) = (Fixture::new(1000), StdRng::seed_from_u64(seed));
+        fixture.config.wal_dir.push("wal");
+        let disk = faults::FaultyDisk::new(&fixture.config.wal_dir).unwrap();
+        fixture.config.disk = Arc::new(disk.clone());
         // The states that the WAL may come back in: the last flushed one, and all since.
         let mut allowed = vec![(0..GROUPS).map(|group| (group, Default::default())).collect()];
         for round in 0..60 {
-            fixture.disk.die_after(round);
+            disk.die_after(round);
             let opened = fixture.open();
             assert!(matches!(opened, Ok(_) | Err(Error::Io { .. })), "{:?}", opened.err());
             if let Ok(wal) = opened {
@@ -172,7 +176,8 @@ async fn a_power_cut_at_any_step_keeps_a_prefix_that_includes_all_that_was_flush
                     }
                 }
             }
-            fixture.disk.cut_power(&mut random);
+            let loss = if seed % 3 == 0 { Loss::Total } else { Loss::Torn(random.random()) };
+            disk.power_cycle(loss).unwrap();
         }
     }
 }

@@ -10,11 +10,11 @@ use tercet_client::{ErrorKind, Snapshot, Transaction};
 
 use super::ambushes::assert_landmarks;
 use super::{Evidence, LIE_IN_WAIT, Nemesis};
+use crate::chaos::rig::QUARANTINE;
 use crate::harness::*;
 
-/// What a node logs when it finds that it has no room, and when it finds damage.
+/// What a node logs when it finds that it has no room.
 pub(super) const FULL: &str = "is full";
-const NOTICED: &str = "is in quarantine";
 
 #[derive(Debug, Clone, Copy)]
 pub enum Harm {
@@ -33,6 +33,11 @@ impl Nemesis<'_> {
         std::iter::repeat_with(|| self.victim()).find(|&node| Some(node) != leaving).unwrap()
     }
 
+    fn expect_quarantine(&mut self, node: Member) -> Evidence {
+        self.rig.harmed.insert(node);
+        self.watch_log(node, QUARANTINE)
+    }
+
     pub(super) async fn wipe(&mut self) -> Evidence {
         let node = self.staying_victim();
         self.rig.kill(&[node]).await;
@@ -46,7 +51,7 @@ impl Nemesis<'_> {
     /// if the segment is cleaned away first.
     pub(super) async fn damage_a_segment(&mut self, harm: Harm) -> Evidence {
         let (node, while_down) = (self.staying_victim(), self.rng.random());
-        let evidence = self.watch_log(node, NOTICED);
+        let evidence = self.expect_quarantine(node);
         if segments(&self.folder(node)).is_empty() {
             _ = self.write_ballast(Transaction::new()).await;
         }
@@ -65,7 +70,7 @@ impl Nemesis<'_> {
     /// A kill leaves the watermark exact, so the node can tell a loss from a torn tail.
     pub(super) async fn damage_the_wal(&mut self, harm: Harm) -> Evidence {
         let node = self.staying_victim();
-        let evidence = self.watch_log(node, NOTICED);
+        let evidence = self.expect_quarantine(node);
         self.rig.kill(&[node]).await;
         if let Some(file) = wal_files(&self.folder(node)).choose(&mut self.rng) {
             self.harm(file, harm);

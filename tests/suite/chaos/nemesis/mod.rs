@@ -87,7 +87,7 @@ impl<'a> Nemesis<'a> {
             Fault::FlipInWal => self.damage_the_wal(Harm::Flip).await,
             Fault::TruncateWal => self.damage_the_wal(Harm::Truncate).await,
             Fault::CutInSnapshot => self.cut_in_a_snapshot("snapshot", 0..14).await,
-            Fault::CutInSnapshotSwap => self.cut_in_a_snapshot("swap", 1..7).await,
+            Fault::CutInSnapshotSwap => self.cut_in_a_snapshot("swap", 0..6).await,
             Fault::CutInPromotion => self.cut_in("promotion", 0..6).await,
             Fault::CutInWalRoll => self.cut_in("wal-roll", 0..16).await,
             Fault::CutInWal => self.cut_in("wal", 0..30).await,
@@ -167,9 +167,10 @@ impl<'a> Nemesis<'a> {
             }
         };
         tokio::select! {
-            _ = tokio::time::timeout(LIE_IN_WAIT, struck) => {}
-            () = ballast => {}
+                   _ = tokio::time::timeout(LIE_IN_WAIT, struck) => {}
+                   () = ballast => {}
         }
-        evidence
+        // Judged now, or the line of a later fault could pass for this one's.
+        Evidence::Seen(evidence.holds(self.rig))
     }
 }
