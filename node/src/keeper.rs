@@ -91,6 +91,7 @@ impl Keeper {
                 is_whole &= !raft.status().borrow().recovering;
                 let Some(failure) = raft.failure() else { continue };
                 self.check_disk()?;
+                tracing::error!("the replica of {group} is out of service: {failure}");
                 self.replicas.failed.write().insert(group, failure);
                 self.withdraw(group).await;
             }

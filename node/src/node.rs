@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::BoxFuture;
-use tercet_btree::{Cache, Options, Workroom};
+use tercet_btree::{Cache, Options, Sizes, Workroom};
 
 use tercet_disk::PatientDisk;
 use tercet_model::NodeId;
@@ -202,6 +202,8 @@ impl Node {
         let replicas = Arc::new(Replicas::new(folder_id, disk.full(), members.clone()));
         let cache = Cache::new(self.config.cache_bytes);
         let workroom = Workroom::new(self.config.buffer_bytes / 4);
+        // Testing one value of a long list decodes its whole chunk, and a raw key's values are wide.
+        let sizes = Sizes { chunk_values: 1024, ..Sizes::default() };
         let mut keeper = Keeper {
             node,
             folder: self.folder.clone(),
@@ -210,6 +212,7 @@ impl Node {
             options: Options {
                 cache,
                 workroom,
+                sizes,
                 disk: Arc::new(disk.clone()),
                 ..Options::default()
             },
