@@ -185,6 +185,11 @@ impl Rig {
         self.log(member).split_off(self.starts.get(&member).copied().unwrap_or(0))
     }
 
+    /// Whether a node has got through its latest start.
+    pub fn has_started(&self, node: Member) -> bool {
+        self.last_words(node).contains("node is up")
+    }
+
     fn has_left(&self, member: Member) -> bool {
         self.leaving.map(Member::Node) == Some(member)
             && self.last_words(member).contains("removed from")

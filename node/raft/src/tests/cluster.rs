@@ -54,7 +54,7 @@ pub fn wait_until(what: &str, mut check: impl FnMut() -> bool) {
 
 /// Links to the nodes that are up.
 #[derive(Default)]
-struct Directory(Mutex<BTreeMap<NodeId, Link>>);
+pub struct Directory(Mutex<BTreeMap<NodeId, Link>>);
 
 impl Peers for Directory {
     fn link(&self, node: NodeId) -> Option<Link> {

@@ -8,18 +8,20 @@ use openraft::testing::log::{StoreBuilder, Suite};
 use tempfile::TempDir;
 use tercet_disk::faults::{self, Loss};
 
+use super::cluster::Directory;
 use super::faulty_disk::FaultyDisk;
 use super::toy;
-use crate::Config;
 use crate::applier::Applier;
 use crate::folder::Folder;
-use crate::fuzz::{begin_snapshot, receive_snapshot};
+use crate::fuzz::begin_snapshot;
 use crate::log_store::LogStore;
+use crate::network::Network;
 use crate::proto::SnapshotPart;
 use crate::proto::snapshot_part::{Chunk, File, Part};
 use crate::state_machine::StateMachine;
 use crate::types::Types;
 use crate::wal::Wal;
+use crate::{Config, snapshot, wire};
 
 struct Stores {
     cache_bytes: usize,
@@ -57,9 +59,9 @@ async fn a_power_cut_at_any_step_of_a_snapshot_leaves_the_old_folder_or_all_of_t
     let file = |name: &str| File { name: name.into(), size: content(name).len() as u64 };
     let chunk =
         |data: Vec<u8>| Part::Chunk(Chunk { checksum: crc32fast::hash(&data), data: data.into() });
-    let begin = Part::Begin(begin_snapshot(vec![file("first"), file("second")]));
-    let parts = [begin, chunk(content("first")), chunk(content("second"))];
-    let parts = parts.map(|part| SnapshotPart { part: Some(part) }).to_vec();
+    let begin = begin_snapshot(vec![file("first"), file("second")]);
+    let leader = wire::vote(begin.leader).unwrap();
+    let parts = ["first", "second"].map(|name| SnapshotPart { part: Some(chunk(content(name))) });
 
     for loss in (0..8).map(Loss::Torn).chain([Loss::Total]) {
         for steps in 0.. {
@@ -71,8 +73,18 @@ async fn a_power_cut_at_any_step_of_a_snapshot_leaves_the_old_folder_or_all_of_t
             folder.disk.replace(&folder.dir.join("old"), &content("old")).unwrap();
 
             disk.die_after(steps);
-            let received = receive_snapshot(folder.disk.clone(), &folder.dir, parts.clone()).await;
-            let finished = received.is_ok_and(|incoming| folder.replace_with(&incoming).is_ok());
+            let network = Network {
+                group: 0,
+                name: "the group".into(),
+                peers: Arc::new(Directory::default()),
+                disk: folder.disk.clone(),
+                retention: Arc::default(),
+                followers: Arc::default(),
+                disk_failure: Arc::default(),
+            };
+            let parts = futures::stream::iter(parts.clone().map(Ok));
+            let received = snapshot::receive(&network, &folder, leader, begin.clone(), parts).await;
+            let finished = received.is_ok() && folder.replace_with(&folder.incoming()).is_ok();
             disk.power_cycle(loss).unwrap();
             folder.prepare().unwrap();
 

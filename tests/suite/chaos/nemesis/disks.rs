@@ -3,10 +3,12 @@
 use std::fs;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 use tercet_client::{ErrorKind, Snapshot, Transaction};
+use tokio::time::{sleep, timeout};
 
 use super::ambushes::assert_landmarks;
 use super::{Evidence, LIE_IN_WAIT, Nemesis};
@@ -95,11 +97,23 @@ impl Nemesis<'_> {
         }
     }
 
+    /// A disk that fails while its node starts is meant to end the process, so the command waits.
+    async fn command_once_up(&mut self, node: Member, command: &str) {
+        let started = async {
+            while !self.rig.has_started(node) {
+                sleep(Duration::from_millis(20)).await;
+            }
+        };
+        if timeout(LIE_IN_WAIT, started).await.is_ok() {
+            self.rig.command(node, command).await;
+        }
+    }
+
     /// Gives a node's disk a command, and keeps it busy until it logs `sign`.
     pub(super) async fn provoke(&mut self, command: &str, sign: &'static str) -> Evidence {
         let node = self.victim();
         let evidence = self.watch_log(node, sign);
-        self.rig.command(node, command).await;
+        self.command_once_up(node, command).await;
         self.press(evidence, Transaction::new).await
     }
 
@@ -112,7 +126,7 @@ impl Nemesis<'_> {
     pub(super) async fn fill_every_disk(&mut self) -> Evidence {
         let evidence = self.watch_log(Member::Node(self.groups[1].leader), FULL);
         for node in self.nodes() {
-            self.rig.command(node, "fill").await;
+            self.command_once_up(node, "fill").await;
         }
         if !self.is_calm {
             return self.press(evidence, Transaction::new).await;
