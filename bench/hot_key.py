@@ -15,12 +15,11 @@ BUFFER_MIB = 256
 BUDGET_MIB = CACHE_MIB + 2 * BUFFER_MIB
 
 NOTE = f"""\
-Each form has its own `tercet serve`, with --cache-mb {CACHE_MIB} and --buffer-mb {BUFFER_MIB}. \
-The budget is the cache,
-the buffer, and as much again for checkpoints and writes in flight. The peak is the resident size of the whole process,
-router included, over the whole run. Calls are timed at rest, from one client, on random values, in
-turn with a key that has 10. An add or a remove includes reading it back, so that the shard's work
-counts. Every answer was checked."""
+Each form has its own `tercet serve`, with --cache-mb {CACHE_MIB} and --buffer-mb {BUFFER_MIB}.
+The budget is the cache, the buffer, and as much again for checkpoints and writes in flight. The
+peak is the resident size of the whole process, router included, over the whole run. Calls are
+timed at rest, from one client, on random values, in turn with a key that has 10. An add or a
+remove includes reading it back, so that the shard's work counts. Every answer was checked."""
 
 
 def measure(settings: Settings, form: str) -> list[list[str]]:
