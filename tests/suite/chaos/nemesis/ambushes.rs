@@ -154,7 +154,13 @@ impl Nemesis<'_> {
         let delay =
             fleet.network.impair(Effect::Delay(REPLY_DELAY / 2), move |flow| flow.to == old);
         let (mut from, successor) = (fleet.internal(*leader), fleet.internal(to));
+        let is_handing_over = self.watch_log(old, "handing over");
         let has_taken_over = async {
+            // From here on it needs no replies, and must not hear of the election however long it takes.
+            while !is_handing_over.holds(self.rig) {
+                sleep(POLL).await;
+            }
+            fleet.network.impair(Effect::Stall, move |flow| flow.to == old);
             while !leads_catalog(successor.clone()).await {
                 sleep(POLL).await;
             }
