@@ -13,7 +13,7 @@ help:
 	@echo 'make fuzz    fuzz the decoders for MINUTES=10, with TARGETS="wal page snapshot"'
 	@echo 'make chaos   break clusters with fresh seeds; MINUTES=10, SEED=first, RUNS=n, JOBS=2'
 	@echo 'make lint    check formatting, lints and Python types'
-	@echo 'make bench   measure beside Oxigraph; ARGS=--help lists the choices'
+	@echo 'make bench   measure beside Oxigraph, Virtuoso, etcd, LMDB and redb; ARGS=--help lists the choices'
 
 build:
 	@ops/setup build
@@ -61,6 +61,6 @@ lint:
 	ops/venv lint mypy $(filter-out tests/%,$(PYTHON_FILES))
 
 bench:
-	@ops/setup build python
-	$(CARGO) build --locked --release --package tercet --package tercet-bench
+	@ops/setup build python peers
+	$(CARGO) build --locked --release --package tercet --package tercet-bench --package tercet-bench-tree
 	ops/venv bench python -m bench --binaries $(TARGET)/release --work $(TARGET)/bench $(ARGS)

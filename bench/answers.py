@@ -1,54 +1,45 @@
-"""The answers that every store must give, worked out from the graph's file."""
+"""Patterns, and answers in a form that is quick to compare."""
 
-import zlib
-from collections.abc import Iterable
+import json
 from dataclasses import dataclass
 from pathlib import Path
+from typing import IO, Any
 
-from bench.graph import TYPE, entity, iri
+from bench.process import Process
+from bench.settings import BenchmarkError
 
 Pattern = tuple[str | None, str | None, str | None]
 
 EVERYTHING: Pattern = (None, None, None)
-
-# Each of the seven shapes, and the hub. Every one has a match in all but the smallest graphs.
-PATTERNS: list[Pattern] = [
-    (iri("hub"), iri("member"), entity(2)),
-    (entity(1), iri("knows"), None),
-    (iri("hub"), iri("member"), None),
-    (None, TYPE, iri("class/3")),
-    (None, iri("attribute/7"), None),
-    (entity(3), None, None),
-    (iri("hub"), None, entity(4)),
-    (None, None, entity(0)),
-]
+LINKS: Pattern = (None, "<http://example.org/knows>", None)
 
 
-@dataclass
+@dataclass(frozen=True)
 class Answer:
-    """Stands for a set of N-Triples lines, in any order."""
+    """Stands for a set of triples, in any order."""
 
-    triples: int = 0
-    checksum: int = 0
-
-    def add(self, line: str) -> None:
-        self.triples += 1
-        self.checksum += zlib.crc32(line.encode())
+    triples: int
+    checksum: int
 
     @classmethod
-    def of(cls, lines: Iterable[str]) -> "Answer":
-        answer = cls()
-        for line in lines:
-            answer.add(line)
+    def of_file(cls, binaries: Path, lines: IO[Any] | None) -> "Answer":
+        """Of the N-Triples in an open file."""
+        with Process(binaries / "tercet-bench", "digest", stdin=lines) as digest:
+            return cls(**json.loads(digest.output()))
+
+    @classmethod
+    def of_command(cls, binaries: Path, *command: str | Path) -> "Answer":
+        """Of the N-Triples that a command prints."""
+        with Process(*command) as query:
+            answer = cls.of_file(binaries, query.child.stdout)
+            query.wait()
         return answer
 
 
-def expected_answers(graph: Path) -> dict[Pattern, Answer]:
-    answers = {pattern: Answer() for pattern in [*PATTERNS, EVERYTHING]}
-    with graph.open() as lines:
-        for line in lines:
-            subject, predicate, value = line.removesuffix(" .\n").split(" ", 2)
-            for (s, p, o), answer in answers.items():
-                if s in (None, subject) and p in (None, predicate) and o in (None, value):
-                    answer.add(line)
-    return answers
+def in_sparql(pattern: Pattern) -> str:
+    return " ".join(term or f"?{name}" for name, term in zip("spo", pattern, strict=True))
+
+
+def check_same(system: str, question: object, found: object, expected: object) -> None:
+    if found != expected:
+        raise BenchmarkError(f"{system} answered {question} with {found}, not {expected}")

@@ -6,19 +6,20 @@ import time
 from pathlib import Path
 from statistics import median
 
-from bench.answers import PATTERNS, Answer, Pattern, expected_answers
+from bench.answers import Answer, Pattern, check_same
 from bench.disk import QUIET_SECONDS, bytes_at_rest
-from bench.graph import entity, graph_file
+from bench.graph import Graph, make_graph
 from bench.nodes import found_cluster
+from bench.process import START_SECONDS
 from bench.report import against_target, print_table, progress
 from bench.settings import BenchmarkError, Settings
-from bench.stores import START_SECONDS, Tercet, serve_tercet
+from bench.stores import Tercet, serve_tercet
 
 MEDIAN_OUTAGE_SECONDS = 2
 WORST_OUTAGE_SECONDS = 5
 RESTART_SECONDS = 5
 # It asks every shard, and has matches in every part of the load.
-FAN_OUT: Pattern = (None, None, entity(0))
+FAN_OUT: Pattern = (None, None, "<http://example.org/entity/0>")
 
 LEADER_NOTE = """\
 Three nodes and one router share this machine, with 4 shards of 3 replicas. Four clients with
@@ -70,16 +71,14 @@ def first_answer(store: Tercet) -> Answer:
     deadline = time.monotonic() + START_SECONDS
     while True:
         try:
-            return Answer.of(store.query(FAN_OUT))
+            return store.answer(FAN_OUT)
         except BenchmarkError:
             store.server.check_running()
             if time.monotonic() > deadline:
                 raise
 
 
-def restart_seconds(
-    settings: Settings, graph: Path, expected: dict[Pattern, Answer], *, rested: bool
-) -> float:
+def restart_seconds(settings: Settings, graph: Graph, *, rested: bool) -> float:
     with tempfile.TemporaryDirectory(dir=settings.work) as scratch:
         folder = Path(scratch, "data")
         with serve_tercet(settings.binaries, folder) as store:
@@ -89,24 +88,20 @@ def restart_seconds(
             store.server.kill()
         began = time.perf_counter()
         with serve_tercet(settings.binaries, folder) as store:
-            answers = [(FAN_OUT, first_answer(store))]
+            first = first_answer(store)
             seconds = time.perf_counter() - began
-            answers += [(pattern, Answer.of(store.query(pattern))) for pattern in PATTERNS]
-    for pattern, found in answers:
-        if found != expected[pattern]:
-            raise BenchmarkError(f"Tercet answered {pattern} with {found}, not {expected[pattern]}")
+            check_same("Tercet", FAN_OUT, first, graph.answers[FAN_OUT])
+            graph.check("Tercet", store.answer)
     progress(f"It served again after {seconds:.2f} s")
     return seconds
 
 
 def kill_a_lone_node(settings: Settings) -> None:
-    progress(f"Preparing {settings.triples:,} triples")
-    graph = graph_file(settings.work, settings.triples, settings.seed)
-    expected = expected_answers(graph)
+    graph = make_graph(settings, settings.triples)
     rows = [["Killed", "Runs", "Median (s)", "Worst (s)", "Target"]]
     moments = ("As the load is acknowledged", False, settings.runs), ("At rest", True, 1)
     for moment, rested, runs in moments:
-        seconds = [restart_seconds(settings, graph, expected, rested=rested) for _ in range(runs)]
+        seconds = [restart_seconds(settings, graph, rested=rested) for _ in range(runs)]
         verdict = against_target(max(seconds), at_most=RESTART_SECONDS)
         rows.append([moment, str(runs), f"{median(seconds):.2f}", f"{max(seconds):.2f}", verdict])
     print_table(f"Restarting a node with {settings.triples:,} triples", rows, RESTART_NOTE)

@@ -1,87 +1,62 @@
-"""A seeded, synthetic knowledge graph.
+"""The synthetic knowledge graph, which `driver/src/graph.rs` describes and generates."""
 
-Each entity has a class, a name, an age, three links, and five attributes out of 200. Classes, link
-targets, attributes and words are skewed towards a popular few. Every second entity is a member of
-one hub, the graph's only key with very many values. No triple occurs twice.
-"""
-
-import itertools
-import random
-from collections.abc import Iterator
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 
-Triple = tuple[str, str, str]
+from bench.answers import EVERYTHING, LINKS, Answer, Pattern, check_same
+from bench.process import drive
+from bench.report import progress
+from bench.settings import Settings
 
-TYPE = "<http://www.w3.org/1999/02/22-rdf-syntax-ns#type>"
-INTEGER = "<http://www.w3.org/2001/XMLSchema#integer>"
-CLASSES = 50
-ATTRIBUTES = 200
-WORDS = 20_000
-TRIPLES_PER_ENTITY = 11
+SMALLEST = 1_000
 
 
-def iri(path: str) -> str:
-    return f"<http://example.org/{path}>"
+@dataclass(frozen=True)
+class Graph:
+    path: Path
+    """Its N-Triples."""
+    triples: int
+    recipe: list[str]
+    """The options that name it to the driver."""
+    answers: dict[Pattern, Answer]
+
+    def check(self, system: str, answer: Callable[[Pattern], Answer]) -> None:
+        """Asks a pattern of each shape. The two longest answers are left to the caller."""
+        for pattern, expected in self.answers.items():
+            if pattern not in (EVERYTHING, LINKS):
+                check_same(system, pattern, answer(pattern), expected)
+
+    def halves(self) -> Path:
+        """A folder that has the graph in two files. It is written on first use and then kept."""
+        folder = self.path.with_suffix(".halves")
+        if not folder.exists():
+            partial = self.path.with_suffix(".partial")
+            partial.mkdir(exist_ok=True)
+            with self.path.open("rb") as whole:
+                first = whole.read(self.path.stat().st_size // 2) + whole.readline()
+                (partial / "1.nt").write_bytes(first)
+                (partial / "2.nt").write_bytes(whole.read())
+            partial.rename(folder)
+        return folder
 
 
-def entity(number: int) -> str:
-    return iri(f"entity/{number}")
+def recipe(settings: Settings, triples: int) -> list[str]:
+    return [f"--triples={max(triples, SMALLEST)}", f"--seed={settings.seed}"]
 
 
-def line(triple: Triple) -> str:
-    return " ".join(triple) + " .\n"
-
-
-class Generator:
-    def __init__(self, triples: int, seed: int) -> None:
-        self.random = random.Random(seed)
-        self.entities = max(10, triples // TRIPLES_PER_ENTITY)
-        self.words = [self.invent_word() for _ in range(WORDS)]
-
-    def invent_word(self) -> str:
-        pick = self.random.choice
-        return "".join(pick("bdfgklmnprstvz") + pick("aeiou") for _ in range(pick((2, 3, 4))))
-
-    def popular(self, choices: int) -> int:
-        """A number below `choices`. Half of the draws fall in the lowest eighth."""
-        return int(choices * self.random.random() ** 3)
-
-    def several_popular(self, count: int, choices: int) -> list[int]:
-        drawn: list[int] = []
-        while len(drawn) < count:
-            if (number := self.popular(choices)) not in drawn:
-                drawn.append(number)
-        return sorted(drawn)
-
-    def attribute_value(self, attribute: int) -> str:
-        """A third of the attributes link to an entity. The others hold one to four words."""
-        if attribute % 3 == 0:
-            return entity(self.random.randrange(self.entities))
-        phrase = " ".join(self.words[self.popular(WORDS)] for _ in range(attribute % 4 + 1))
-        return f'"{phrase}"'
-
-    def describe(self, number: int) -> Iterator[Triple]:
-        subject = entity(number)
-        name = " ".join(self.random.choices(self.words, k=2))
-        yield subject, TYPE, iri(f"class/{self.popular(CLASSES)}")
-        yield subject, iri("name"), f'"{name}"@en'
-        yield subject, iri("age"), f'"{self.random.randrange(1, 100)}"^^{INTEGER}'
-        for other in self.several_popular(3, self.entities):
-            yield subject, iri("knows"), entity(other)
-        for attribute in self.several_popular(5, ATTRIBUTES):
-            yield subject, iri(f"attribute/{attribute}"), self.attribute_value(attribute)
-        if number % 2 == 0:
-            yield iri("hub"), iri("member"), subject
-
-
-def graph_file(folder: Path, triples: int, seed: int) -> Path:
-    """The graph as N-Triples. It is written on first use and then kept."""
-    path = folder / f"graph-{triples}-{seed}.nt"
-    if not path.exists():
-        descriptions = map(Generator(triples, seed).describe, itertools.count())
-        endless = itertools.chain.from_iterable(descriptions)
-        partial = path.with_suffix(".partial")
-        with partial.open("w") as file:
-            file.writelines(map(line, itertools.islice(endless, triples)))
-        partial.rename(path)
-    return path
+def make_graph(settings: Settings, triples: int) -> Graph:
+    """Its files are written on first use and then kept."""
+    triples = max(triples, SMALLEST)
+    path = settings.work / "graphs" / f"{triples}-{settings.seed}.nt"
+    listing, options = path.with_suffix(".json"), recipe(settings, triples)
+    # The listing is written last, so it marks a whole graph.
+    if not (listing.exists() and path.exists()):
+        progress(f"Generating {triples:,} triples")
+        path.parent.mkdir(exist_ok=True)
+        listing.unlink(missing_ok=True)
+        listing.write_text(json.dumps(drive(settings.binaries, "generate", *options, path)))
+    expected = json.loads(listing.read_text())
+    answers = {tuple(one["pattern"]): Answer(**one["answer"]) for one in expected}
+    return Graph(path, triples, options, answers)

@@ -3,10 +3,10 @@
 import json
 from statistics import median
 
+from bench.loopback import free_addresses
 from bench.nodes import found_cluster
 from bench.report import against_target, print_table, progress
 from bench.settings import Settings
-from bench.stores import free_addresses
 
 STALL_SECONDS = 2
 # The driver lowers it when the key's turn comes.

@@ -1,107 +1,71 @@
-"""Loads one graph into `tercet serve` and with `oxigraph load`, turn by turn."""
+"""Loads one graph into Tercet, alone and as a cluster, and into its peers, turn by turn."""
 
-import os
-import tempfile
-import time
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
-from pathlib import Path
+from collections import Counter
+from dataclasses import asdict
 from statistics import median
 
-from bench.answers import EVERYTHING, PATTERNS, Answer, Pattern, expected_answers
-from bench.disk import QUIET_SECONDS, allocated_bytes, bytes_at_rest
-from bench.graph import graph_file
-from bench.report import against_target, print_table, progress
-from bench.settings import BenchmarkError, Settings
-from bench.stores import Oxigraph, Store, serve_tercet
+from bench.disk import QUIET_SECONDS
+from bench.graph import make_graph
+from bench.loaded import CLUSTER, NODES, OXIGRAPH, SERVE, VIRTUOSO, Load, load
+from bench.report import alternate, print_table, with_range
+from bench.settings import Settings
+from bench.stores import REPLICAS
+from bench.summary import Results, Row, brief
 
-Opener = Callable[[Path], AbstractContextManager[Store]]
+NAMES = {
+    SERVE: "`tercet serve`",
+    OXIGRAPH: "`oxigraph load`",
+    CLUSTER: f"Tercet, {NODES} nodes, {REPLICAS} replicas",
+    VIRTUOSO: "Virtuoso",
+}
 
 NOTE = f"""\
-Time runs from an empty folder and no process until the graph is durable and can be queried.
-Disk is the folder's allocated blocks, logs included, with no manual compaction. "At once" is when
-the clock stops; "at rest" is when the size has not changed for {QUIET_SECONDS} s. Memory is the \
-sum of the peak
-resident sizes of the loader and the server, if there is one. Every answer matched the input."""
+Time runs from an empty folder and no process until the graph is durable and can be queried. For
+Virtuoso it starts only once its server is up, with buffers for the whole database and the file
+split in two, and covers two bulk loaders and a checkpoint. Disk is the allocated blocks of the
+folder, logs included, for one replica. "At once" is when the clock stops. "At rest" is of the last
+run: for Tercet when the size has not changed for {QUIET_SECONDS} s, and for Oxigraph after
+`oxigraph optimize`. Memory is the peak anonymous memory of the largest process. Each store was
+reopened, and gave the input's answer to every shape of pattern. In the last run Tercet exported
+every triple, and the peers counted them."""
 
 
-@dataclass(frozen=True)
-class Run:
-    seconds: float
-    bytes_at_once: int
-    bytes_at_rest: int
-    peak_bytes: int
+def run(settings: Settings) -> Results:
+    graph = make_graph(settings, settings.triples)
+    graph.halves()
+    turns = Counter[str]()
 
+    def measure(system: str) -> Load:
+        turns[system] += 1
+        return load(settings, system, graph, keep=turns[system] == settings.runs)
 
-def measure(name: str, opener: Opener, graph: Path, expected: dict[Pattern, Answer]) -> Run:
-    with tempfile.TemporaryDirectory(dir=graph.parent) as scratch:
-        folder = Path(scratch, "data")
-        # The previous run's writes must not be flushed on this one's time.
-        os.sync()
-        began = time.perf_counter()
-        with opener(folder) as store:
-            loader = store.load(graph)
-            seconds = time.perf_counter() - began
-            at_once, at_rest = allocated_bytes(folder), bytes_at_rest(folder)
-            server = store.stop()
-        # Reading from a reopened store shows that the load was kept, and keeps the memory that
-        # the reads take out of the load's figure.
-        with opener(folder) as store:
-            for pattern, answer in expected.items():
-                if (found := Answer.of(store.query(pattern))) != answer:
-                    raise BenchmarkError(f"{name} answered {pattern} with {found}, not {answer}")
-    return Run(seconds, at_once, at_rest, loader + server)
+    loads = alternate(f"Loading {graph.triples:,} triples", settings.runs, NAMES, measure)
 
+    table = [["", "Seconds: median (range)", "Triples a second"]]
+    table[0] += ["Bytes a triple, at once", "At rest", "Memory, MiB"]
+    seconds, at_once, at_rest = {}, {}, {}
+    for system, runs in loads.items():
+        stored = graph.triples * (REPLICAS if system == CLUSTER else 1)
+        seconds[system] = median(one.seconds for one in runs)
+        at_once[system] = median(one.bytes_at_once for one in runs) / stored
+        at_rest[system] = (runs[-1].bytes_at_rest or 0) / stored
+        peak = median(max(one.peak_mib.values(), default=0) for one in runs)
+        times = with_range((one.seconds for one in runs), ".2f")
+        sizes = f"{at_once[system]:.1f}", f"{at_rest[system]:.1f}", f"{peak:,.0f}"
+        table.append([NAMES[system], times, f"{graph.triples / seconds[system]:,.0f}", *sizes])
+    print_table(f"Loading {graph.triples:,} triples, {settings.runs} alternating runs", table, NOTE)
 
-def run(settings: Settings) -> None:
-    progress(f"Preparing {settings.triples:,} triples")
-    graph = graph_file(settings.work, settings.triples, settings.seed)
-    answers = expected_answers(graph)
-    openers: dict[str, Opener] = {
-        "Tercet": lambda folder: serve_tercet(settings.binaries, folder),
-        "Oxigraph": lambda folder: nullcontext(Oxigraph(folder)),
-    }
-    runs: dict[str, list[Run]] = {name: [] for name in openers}
-    for turn in range(1, settings.runs + 1):
-        # Reading everything back takes longer than loading it, so that is done once.
-        patterns = [*PATTERNS, EVERYTHING] if turn == 1 else PATTERNS
-        expected = {pattern: answers[pattern] for pattern in patterns}
-        for name, opener in openers.items():
-            runs[name].append(measure(name, opener, graph, expected))
-            progress(f"Run {turn} of {settings.runs}: {name} took {runs[name][-1].seconds:.2f} s")
-    report(settings, runs["Tercet"], runs["Oxigraph"])
+    def speed(into: str, ours: str, peer: str, target: float) -> Row:
+        work = f"Load {brief(graph.triples)} triples into {into}, against {peer}"
+        times = f"{seconds[ours]:.1f} s", f"{seconds[peer]:.1f} s"
+        return Row(work, *times, seconds[peer] / seconds[ours], at_least=target)
 
-
-def report(settings: Settings, tercet: list[Run], oxigraph: list[Run]) -> None:
-    def row(
-        label: str,
-        style: str,
-        figure: Callable[[Run], float],
-        target: Callable[[float], str] = lambda _: "",
-    ) -> list[str]:
-        ours, theirs = (sorted(map(figure, runs)) for runs in (tercet, oxigraph))
-        ratio = median(ours) / median(theirs)
-        cells = [f"{median(f):{style}} ({f[0]:{style}} to {f[-1]:{style}})" for f in (ours, theirs)]
-        return [label, *cells, f"{ratio:.2f}", target(ratio)]
-
-    triples = settings.triples
+    ours, theirs = at_rest[CLUSTER], min(at_once[OXIGRAPH], at_rest[OXIGRAPH])
+    disk = f"{ours:.1f} bytes a triple", f"{theirs:.1f} bytes a triple"
     rows = [
-        ["Median (range)", "tercet serve", "oxigraph load", "Ratio", "Target"],
-        row("Seconds", ".2f", lambda run: run.seconds),
-        row(
-            "Triples a second",
-            ",.0f",
-            lambda run: triples / run.seconds,
-            lambda ratio: against_target(ratio, at_least=1.5),
-        ),
-        row("Bytes a triple, at once", ".1f", lambda run: run.bytes_at_once / triples),
-        row(
-            "Bytes a triple, at rest",
-            ".1f",
-            lambda run: run.bytes_at_rest / triples,
-            lambda ratio: against_target(ratio, at_most=1),
-        ),
-        row("Peak memory, MiB", ",.0f", lambda run: run.peak_bytes / 2**20),
+        speed("`serve`", SERVE, OXIGRAPH, 3),
+        speed("`serve`", SERVE, VIRTUOSO, 3),
+        speed(f"{NODES} nodes, {REPLICAS} replicas", CLUSTER, OXIGRAPH, 1),
+        Row("Disk per replica, against Oxigraph", *disk, ours / theirs, at_most=0.5),
     ]
-    print_table(f"Loading {triples:,} triples, {settings.runs} alternating runs", rows, NOTE)
+    return Results(rows, {system: list(map(asdict, runs)) for system, runs in loads.items()})

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+from bench.loopback import free_addresses
 from bench.process import Process
 from bench.settings import Settings
-from bench.stores import Tercet, free_addresses, start_router
+from bench.stores import Tercet, start_router
 
 
 class Nodes:

@@ -1,12 +1,49 @@
 """Results go to standard output as Markdown, and progress to standard error."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from statistics import median, quantiles
+from typing import Any, TypeVar
+
+Name = TypeVar("Name")
+Result = TypeVar("Result")
+
+RATE_HEADINGS = ["A second: median (range)", "Milliseconds: median (p99)"]
 
 
 def progress(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
+
+
+def alternate(
+    what: str, runs: int, names: Iterable[Name], measure: Callable[[Name], Result]
+) -> dict[Name, list[Result]]:
+    """Measures each in turn, so that a busy spell of the machine does not fall on one alone."""
+    results: dict[Name, list[Result]] = {name: [] for name in names}
+    for turn in range(1, runs + 1):
+        for name, done in results.items():
+            progress(f"{what}, run {turn} of {runs}: {name}")
+            done.append(measure(name))
+    return results
+
+
+def middle(runs: Iterable[Mapping[str, Any]], figure: str) -> float:
+    return median(float(run[figure]) for run in runs)
+
+
+def with_range(figures: Iterable[float], style: str = ",.0f") -> str:
+    ordered = sorted(figures)
+    return f"{median(ordered):{style}} ({ordered[0]:{style}} to {ordered[-1]:{style}})"
+
+
+def latency(runs: Sequence[Mapping[str, Any]]) -> str:
+    """The median and the p99 in milliseconds, each being the median over the runs."""
+    return f"{middle(runs, 'median_micros') / 1e3:.2f} ({middle(runs, 'p99_micros') / 1e3:.2f})"
+
+
+def rate_cells(runs: Sequence[Mapping[str, Any]]) -> list[str]:
+    """For the columns `RATE_HEADINGS`."""
+    return [with_range(run["per_second"] for run in runs), latency(runs)]
 
 
 def print_table(title: str, rows: Sequence[Sequence[str]], note: str) -> None:

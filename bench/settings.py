@@ -11,10 +11,13 @@ class BenchmarkError(Exception):
 @dataclass(frozen=True)
 class Settings:
     binaries: Path
-    """The folder that holds `tercet` and `tercet-bench`."""
+    """The folder that holds `tercet`, `tercet-bench` and `tercet-bench-tree`."""
     work: Path
     """Where graphs are kept and stores are made. Its disk is the one being measured."""
     triples: int
+    seconds: float
+    """How long a rate or a latency is measured for, in each run."""
+    pairs: int
     values: int
     hot_values: int
     hot_forms: list[str]

@@ -1,87 +1,73 @@
-"""The systems under test, with their default settings unless a benchmark gives others."""
+"""Tercet, with its default settings unless a benchmark gives others."""
 
-import http.client
 import json
-import socket
-import time
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
-from bench.answers import EVERYTHING, Pattern
-from bench.process import Process, output_lines
-from bench.settings import BenchmarkError
+from bench.answers import EVERYTHING, Answer, Pattern, check_same
+from bench.graph import Graph
+from bench.loopback import fetch, free_addresses
+from bench.process import Process, drive, output_lines, run_command
+from bench.usage import Memory
 
-START_SECONDS = 60
-
-
-class Store(Protocol):
-    def load(self, graph: Path) -> int:
-        """Returns once the graph is durable, with the peak memory of the loading process."""
-
-    def query(self, pattern: Pattern) -> Iterator[str]:
-        """The matches, as N-Triples lines."""
-
-    def stop(self) -> int:
-        """Shuts the store down, and returns the peak memory of its server."""
-
-
-class Oxigraph:
-    """The bulk loader and the query command. Neither needs a server."""
-
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
-
-    def load(self, graph: Path) -> int:
-        with Process("oxigraph", "load", "--location", self.folder, "--file", graph) as loader:
-            return loader.wait()
-
-    def query(self, pattern: Pattern) -> Iterator[str]:
-        terms = " ".join(term or f"?{name}" for name, term in zip("spo", pattern, strict=True))
-        options = ["--results-format", "nt", "--query", f"CONSTRUCT WHERE {{ {terms} }}"]
-        return output_lines("oxigraph", "query", "--location", self.folder, *options)
-
-    def stop(self) -> int:
-        return 0
+REPLICAS = 3
 
 
 class Tercet:
     """A running store, used through the command line."""
 
-    def __init__(self, binary: Path, server: Process, endpoint: str) -> None:
-        self.binary = binary
+    def __init__(self, binaries: Path, server: Process, endpoint: str) -> None:
+        self.binaries = binaries
         self.server = server
         self.endpoint = endpoint
+        self.pids = {"server": server.child.pid}
 
-    def send(self, graph: Path) -> int:
-        """Returns once the load is acknowledged, with the peak memory of the loading process."""
-        with Process(self.binary, "load", "--endpoint", self.endpoint, graph) as loader:
-            return loader.wait()
+    def command(self, *words: str | Path) -> list[str | Path]:
+        return [self.binaries / "tercet", *words, "--endpoint", self.endpoint]
 
-    def load(self, graph: Path) -> int:
-        peak_bytes = self.send(graph)
+    def send(self, graph: Graph, memory: Memory | None = None) -> None:
+        """Returns once the load is acknowledged."""
+        with Process(*self.command("load", graph.path)) as loader:
+            if memory:
+                memory.pids["loader"] = loader.child.pid
+            loader.wait()
+
+    def load(self, graph: Graph, memory: Memory | None = None) -> None:
+        self.send(graph, memory)
         # Shards apply a write after it is acknowledged. This read waits for every one of them.
-        list(self.query((None, None, "<http://example.org/absent>")))
-        return peak_bytes
+        run_command(*self.command("query", "-o", "<http://example.org/absent>"))
 
-    def query(self, pattern: Pattern) -> Iterator[str]:
-        command = ["export" if pattern == EVERYTHING else "query"]
+    def answer(self, pattern: Pattern) -> Answer:
+        words = ["export" if pattern == EVERYTHING else "query"]
         for flag, term in zip(("-s", "-p", "-o"), pattern, strict=True):
             if term:
-                command += [flag, term]
-        return output_lines(self.binary, *command, "--endpoint", self.endpoint)
+                words += [flag, term]
+        return Answer.of_command(self.binaries, *self.command(*words))
+
+    def check_whole(self, graph: Graph) -> None:
+        check_same("Tercet", "an export", self.answer(EVERYTHING), graph.answers[EVERYTHING])
+
+    def settle(self) -> None:
+        """Waits until no key is being spread, and no replica moved."""
+        run_command(*self.command("cluster", "wait"))
+
+    def status(self) -> Any:
+        return json.loads(run_command(*self.command("status", "--json")))
 
     def stop(self) -> int:
+        """Returns the peak resident size of the server."""
         return self.server.stop()
 
+    def driver_command(self, *command: str) -> list[str | Path]:
+        return [self.binaries / "tercet-bench", "--endpoint", self.endpoint, *command]
+
     def driver_lines(self, *command: str) -> Iterator[str]:
-        driver = self.binary.with_name("tercet-bench")
-        return output_lines(driver, "--endpoint", self.endpoint, *command)
+        return output_lines(*self.driver_command(*command))
 
     def drive(self, *command: str) -> Any:
-        """Runs a command of the Rust driver on this store, and returns the JSON that it prints."""
-        return json.loads("".join(self.driver_lines(*command)))
+        return drive(self.binaries, "--endpoint", self.endpoint, *command)
 
 
 def serve_tercet(binaries: Path, folder: Path, *options: str) -> AbstractContextManager[Tercet]:
@@ -89,30 +75,23 @@ def serve_tercet(binaries: Path, folder: Path, *options: str) -> AbstractContext
 
 
 @contextmanager
+def start_cluster(binaries: Path, folder: Path, nodes: int, *options: str) -> Iterator[Tercet]:
+    """Runs `tercet cluster up`: a router and some nodes, each a process."""
+    shape = f"--data={folder}", f"--nodes={nodes}", f"--replicas={REPLICAS}"
+    with start_router(binaries, "cluster", "up", *shape, *options) as store:
+        members = json.loads((folder / "cluster.json").read_text())
+        store.pids = {f"{member['role']} {member['id']}": member["pid"] for member in members}
+        yield store
+        # Only a clean stop waits for the members to let go of their files.
+        if store.server.child.returncode is None:
+            store.stop()
+
+
+@contextmanager
 def start_router(binaries: Path, *command: str) -> Iterator[Tercet]:
-    """Runs `tercet serve` or `tercet router` on free ports, and waits until it is ready."""
-    binary = binaries / "tercet"
+    """Runs a command that has a router, on free ports, and waits until it is ready."""
     grpc, web = free_addresses(2)
-    with Process(binary, *command, "--grpc", grpc, "--http", web) as server:
-        deadline = time.monotonic() + START_SECONDS
-        while not is_ready(web):
-            server.check_running()
-            if time.monotonic() > deadline:
-                raise BenchmarkError(f"tercet {command[0]} is not ready after {START_SECONDS} s")
-            time.sleep(0.01)
-        yield Tercet(binary, server, f"http://{grpc}")
-
-
-def free_addresses(count: int) -> list[str]:
-    with ExitStack() as held:
-        sockets = [held.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
-        return [f"127.0.0.1:{bound.getsockname()[1]}" for bound in sockets]
-
-
-def is_ready(address: str) -> bool:
-    try:
-        with closing(http.client.HTTPConnection(address, timeout=5)) as connection:
-            connection.request("GET", "/ready")
-            return connection.getresponse().status == http.client.OK
-    except OSError:
-        return False
+    doors, has_children = ("--grpc", grpc, "--http", web), command[0] == "cluster"
+    with Process(binaries / "tercet", *command, *doors, group=has_children) as server:
+        server.wait_until(lambda: fetch(web, "/ready"))
+        yield Tercet(binaries, server, f"http://{grpc}")

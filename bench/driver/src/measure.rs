@@ -6,7 +6,7 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 use futures::stream;
 use serde::Serialize;
-use tercet_client::{BatchBuilder, Client, Pattern, Term, Triple};
+use tercet_client::{BatchBuilder, Client, Pattern, Term, TermRef, Triple};
 
 pub const BATCH: u64 = 50_000;
 /// Rounds that are run before any is recorded.
@@ -28,6 +28,29 @@ impl Comparison {
     }
 }
 
+/// How long calls took.
+#[derive(Serialize)]
+pub struct Latency {
+    calls: usize,
+    median_micros: f64,
+    p99_micros: f64,
+    longest_micros: f64,
+}
+
+impl Latency {
+    pub fn of(mut micros: Vec<f64>) -> Result<Self> {
+        ensure!(!micros.is_empty(), "there was no time for a single call");
+        micros.sort_by(f64::total_cmp);
+        let percentile = |percent: usize| micros[(micros.len() * percent).div_ceil(100) - 1];
+        Ok(Self {
+            calls: micros.len(),
+            median_micros: percentile(50),
+            p99_micros: percentile(99),
+            longest_micros: percentile(100),
+        })
+    }
+}
+
 /// A call's result, and the microseconds that it took.
 pub async fn timed<T, E>(call: impl Future<Output = Result<T, E>>) -> Result<(T, f64), E> {
     let began = Instant::now();
@@ -36,6 +59,11 @@ pub async fn timed<T, E>(call: impl Future<Output = Result<T, E>>) -> Result<(T,
 
 pub fn term(text: &str) -> Term {
     text.parse().expect("the benchmarks spell their terms rightly")
+}
+
+/// For the graph's terms, which are canonical already and too many to parse while measuring.
+pub fn trusted(spelling: &str) -> Term {
+    TermRef::trusted(spelling).to_term()
 }
 
 pub fn with_predicate(predicate: &str) -> Pattern {
@@ -50,7 +78,11 @@ pub async fn load(client: &Client, count: u64, make: impl Fn(u64) -> Triple + Sy
         batch.take()
     });
     client.load(stream::iter(batches)).finish().await?;
-    // A strict read of every shard waits for each of them.
+    wait_until_applied(client).await
+}
+
+/// Shards apply a write after it is acknowledged. A strict read of them all waits for each.
+pub async fn wait_until_applied(client: &Client) -> Result<()> {
     client.query(&with_predicate("absent")).count().await?;
     Ok(())
 }

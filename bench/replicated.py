@@ -1,0 +1,38 @@
+"""Tercet and etcd in the same shape: three replicas in three processes."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from bench.peers import Server
+from bench.peers.etcd import MEMBERS, start_etcd
+from bench.settings import Settings
+from bench.stores import Tercet, start_cluster
+
+TERCET, ETCD = "Tercet, 3 nodes", "etcd, 3 members"
+CONNECTIONS = 1
+
+SETUP = f"""\
+Each run has a new cluster with default settings, and the other system is not running. Tercet has
+a router besides its nodes, and etcd is called at its leader. The same program drives both over
+gRPC, with all clients on {CONNECTIONS} connection."""
+
+
+@contextmanager
+def start_replicated(settings: Settings, system: str) -> Iterator[Tercet | Server]:
+    with tempfile.TemporaryDirectory(dir=settings.work) as scratch:
+        os.sync()
+        if system == ETCD:
+            with start_etcd(settings.binaries, Path(scratch)) as leader:
+                yield leader
+        else:
+            with start_cluster(settings.binaries, Path(scratch), MEMBERS) as store:
+                store.settle()
+                yield store
+
+
+def crowd(clients: int, seconds: float) -> list[str]:
+    """The driver's options for so many clients."""
+    return [f"--clients={clients}", f"--connections={CONNECTIONS}", f"--seconds={seconds}"]
