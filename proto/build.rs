@@ -5,11 +5,12 @@ use std::path::PathBuf;
 
 use prost::Message;
 
-const PUBLIC: [&str; 4] = [
+const PUBLIC: [&str; 5] = [
     "tercet/v1/tercet.proto",
     "tercet/v1/predicates.proto",
     "tercet/v1/keys.proto",
     "tercet/v1/cluster.proto",
+    "tercet/v1/pipeline.proto",
 ];
 const INTERNAL: [&str; 1] = ["tercet/internal/v1/node.proto"];
 
@@ -22,9 +23,10 @@ fn main() -> Result<(), Box<dyn Error>> {
     std::fs::write(out.join("public.descriptors"), public.encode_to_vec())?;
 
     tonic_prost_build::configure()
-        .bytes(".tercet.internal.v1.Slice.text")
-        .bytes(".tercet.internal.v1.Slice.fingerprints")
+        .bytes(".tercet.internal.v1.Slice")
         .bytes(".tercet.internal.v1.Committed.rules")
+        .bytes(".tercet.internal.v1.Committed.inline")
+        .bytes(".tercet.internal.v1.Commit.slices")
         .btree_map(".")
         .compile_fds(protox::compile(PUBLIC.iter().chain(&INTERNAL), ["."])?)?;
     Ok(())

@@ -144,7 +144,9 @@ fn run(Cli { command, connection }: Cli) -> Result<()> {
 
 fn run_server(member: Option<String>, command: impl Future<Output = Result<()>>) -> Result<()> {
     console::start_logging(member);
-    tokio::runtime::Runtime::new()?.block_on(command)
+    let runtime = tokio::runtime::Runtime::new()?;
+    runtime.spawn(memory::release_in_lulls());
+    runtime.block_on(command)
 }
 
 fn run_client(command: impl Future<Output = Result<()>>) -> Result<()> {

@@ -1,14 +1,16 @@
 //! The allocators, set so that a process's size follows what it uses.
 
 use std::alloc::{GlobalAlloc, Layout, System};
-use std::ops::Range;
+use std::time::Duration;
 
 use libmimalloc_sys::{mi_option_set_default, mi_option_t};
 use mimalloc::MiMalloc;
 
-/// mimalloc keeps blocks of these sizes in 4 MiB pages, for each size and thread. A load leaves
-/// many of those nearly empty, so the system maps such blocks one by one.
-const MAPPED: Range<usize> = 80 << 10..513 << 10;
+/// Blocks from this size on go to the system's allocator, which joins free neighbours and lets any
+/// thread reuse them. mimalloc would keep pages for each size and thread, many nearly empty.
+const LARGE: usize = 64 << 10;
+/// A process that has worked for under a tenth of this time gives its free memory back.
+const LULL: Duration = Duration::from_secs(2);
 /// The bindings have no name for it.
 const PURGE_DELAY: mi_option_t = 15;
 
@@ -18,7 +20,7 @@ static ALLOCATOR: BySize = BySize;
 struct BySize;
 
 fn owner(size: usize) -> &'static dyn GlobalAlloc {
-    if MAPPED.contains(&size) { &System } else { &MiMalloc }
+    if size >= LARGE { &System } else { &MiMalloc }
 }
 
 // SAFETY: a block's size alone decides which allocator has it, and callers pass that size back.
@@ -42,7 +44,7 @@ unsafe impl GlobalAlloc for BySize {
         // SAFETY: the block came from the allocator of its size, the caller vouches for the new
         // layout, and the copy is within both blocks.
         unsafe {
-            if MAPPED.contains(&size) == MAPPED.contains(&layout.size()) {
+            if (size >= LARGE) == (layout.size() >= LARGE) {
                 return owner(size).realloc(block, layout, size);
             }
             let moved = self.alloc(Layout::from_size_align_unchecked(size, layout.align()));
@@ -59,14 +61,38 @@ unsafe impl GlobalAlloc for BySize {
 pub fn configure() {
     // By default freed memory is kept for a second, in which a load frees hundreds of MiB.
     // SAFETY: no other thread is reading the options.
-    unsafe { mi_option_set_default(PURGE_DELAY, 10) };
-
-    // glibc would keep large blocks, libhdf5's among them, for each of its arenas.
+    unsafe { mi_option_set_default(PURGE_DELAY, 100) };
+    // One heap that keeps what is freed. Having the kernel map and clear each large block anew
+    // would take a third of a load's time.
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
     // SAFETY: no other thread is allocating.
     unsafe {
-        libc::mallopt(libc::M_MMAP_THRESHOLD, MAPPED.start as i32);
+        libc::mallopt(libc::M_ARENA_MAX, 1);
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 32 << 20);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 256 << 20);
     }
+}
+
+/// Gives the heap's free pages back whenever work has stopped. It never ends.
+pub async fn release_in_lulls() {
+    let (mut before, mut has_worked) = (Duration::ZERO, false);
+    loop {
+        tokio::time::sleep(LULL).await;
+        let now = processor_time();
+        let is_busy = now.saturating_sub(std::mem::replace(&mut before, now)) > LULL / 10;
+        if std::mem::replace(&mut has_worked, is_busy) && !is_busy {
+            #[cfg(all(target_os = "linux", target_env = "gnu"))]
+            // SAFETY: it touches only free memory, under the allocator's own lock.
+            tokio::task::spawn_blocking(|| unsafe { libc::malloc_trim(0) });
+        }
+    }
+}
+
+fn processor_time() -> Duration {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: the pointer is to a `timespec`.
+    unsafe { libc::clock_gettime(libc::CLOCK_PROCESS_CPUTIME_ID, &mut time) };
+    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }
 
 #[cfg(test)]

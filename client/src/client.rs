@@ -5,14 +5,16 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use tercet_proto::MAX_MESSAGE_BYTES;
 use tercet_proto::v1::cluster_client::ClusterClient;
 use tercet_proto::v1::keys_client::KeysClient;
 use tercet_proto::v1::predicates_client::PredicatesClient;
 use tercet_proto::v1::tercet_client::TercetClient;
+use tercet_proto::{MAX_MESSAGE_BYTES, MAX_PIPELINED_BYTES};
+use tokio::time::Instant;
 use tonic::metadata::AsciiMetadataValue;
 use tonic::transport::{Channel, Endpoint};
 
+use crate::pipeline::{Pipeline, Ticket};
 use crate::{Error, Result};
 
 /// Where `tercet serve` listens unless told otherwise.
@@ -30,23 +32,37 @@ const FRAME_BYTES: u32 = 256 << 10;
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 
 /// One router's services.
-pub(crate) struct Rpc(Channel);
+pub(crate) struct Rpc {
+    channel: Channel,
+    pipeline: Pipeline,
+    deadline: Option<Instant>,
+}
 
 impl Rpc {
+    pub fn until(self, deadline: Option<Instant>) -> Self {
+        Self { deadline, ..self }
+    }
+
+    /// A place on the router's pipeline, if that is open and the request is small.
+    pub fn ticket(&self, request: &tonic::Request<impl prost::Message>) -> Option<Ticket> {
+        let is_small = request.get_ref().encoded_len() <= MAX_PIPELINED_BYTES / 4;
+        is_small.then(|| self.pipeline.ticket(&self.channel, request.metadata(), self.deadline))?
+    }
+
     pub fn tercet(self) -> TercetClient<Channel> {
-        TercetClient::new(self.0).max_decoding_message_size(MAX_MESSAGE_BYTES)
+        TercetClient::new(self.channel).max_decoding_message_size(MAX_MESSAGE_BYTES)
     }
 
     pub fn predicates(self) -> PredicatesClient<Channel> {
-        PredicatesClient::new(self.0).max_decoding_message_size(MAX_MESSAGE_BYTES)
+        PredicatesClient::new(self.channel).max_decoding_message_size(MAX_MESSAGE_BYTES)
     }
 
     pub fn keys(self) -> KeysClient<Channel> {
-        KeysClient::new(self.0).max_decoding_message_size(MAX_MESSAGE_BYTES)
+        KeysClient::new(self.channel).max_decoding_message_size(MAX_MESSAGE_BYTES)
     }
 
     pub fn cluster(self) -> ClusterClient<Channel> {
-        ClusterClient::new(self.0)
+        ClusterClient::new(self.channel)
     }
 }
 
@@ -197,8 +213,9 @@ impl Routers {
     }
 
     pub fn rpc(&self, router: usize) -> Rpc {
-        let Router { endpoint, channel, .. } = &self.all[router];
-        Rpc(channel.get_or_init(|| endpoint.connect_lazy()).clone())
+        let Router { endpoint, channel, pipeline, .. } = &self.all[router];
+        let channel = channel.get_or_init(|| endpoint.connect_lazy()).clone();
+        Rpc { channel, pipeline: pipeline.clone(), deadline: None }
     }
 }
 
@@ -207,6 +224,7 @@ struct Router {
     endpoint: Endpoint,
     /// Made on first use, because that needs a Tokio runtime and building a client does not.
     channel: OnceLock<Channel>,
+    pipeline: Pipeline,
 }
 
 impl Router {
@@ -232,7 +250,7 @@ impl Router {
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .max_frame_size(FRAME_BYTES);
-        Ok(Self { url, endpoint, channel: OnceLock::new() })
+        Ok(Self { url, endpoint, channel: OnceLock::new(), pipeline: Pipeline::default() })
     }
 }
 

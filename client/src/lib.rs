@@ -18,7 +18,8 @@
 //! A write takes effect once however often the client retries it, and its [`Error`] says whether
 //! it may have happened. A read gives its whole answer or ends with an error.
 //!
-//! - `client` holds the connections, and `retry` decides when to try again and where.
+//! - `client` holds the connections, and `retry` decides when to try again and where. The
+//!   small calls of a busy client share a `pipeline`.
 //! - Writes are in `transaction`, `conditional` (read, then write if nothing changed) and `load`.
 //! - Reads are in `query`, `query_many`, `changes` (history and log) and `watch`, over the streams
 //!   of `responses`. `snapshot` names the state that they see.
@@ -35,6 +36,7 @@ mod explanation;
 mod items;
 mod keys;
 mod load;
+mod pipeline;
 mod predicates;
 mod query;
 mod query_many;

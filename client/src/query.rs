@@ -3,9 +3,12 @@
 use futures::Stream;
 use tercet_model::{Batch, Pattern, ShardId, Term, TermRef, Triple, TxId};
 use tercet_proto::v1;
+use tercet_proto::v1::pipeline_request::Call;
+use tercet_proto::v1::pipeline_response::Outcome;
+use tonic::{Request, Status};
 
 use crate::client::Rpc;
-use crate::responses::Responses;
+use crate::responses::{Begun, Responses, begin};
 use crate::retry::Tries;
 use crate::wire::encode_term;
 use crate::{Client, Cursor, Error, Explanation, Result, Snapshot};
@@ -131,10 +134,23 @@ impl Query {
 
     /// Streams the matches.
     pub async fn stream(self) -> Result<Triples> {
-        let send = |rpc: Rpc, request| async move { rpc.tercet().query(request).await };
-        let responses = Responses::open(Tries::of_call(&self.client), &self.request, send).await?;
+        let responses =
+            Responses::open_by(Tries::of_call(&self.client), &self.request, start).await?;
         Ok(Triples::new(responses.first()?.tx, Source::Query(responses)))
     }
+}
+
+/// Tries the pipeline first, which has the whole of a small answer and none of a large one.
+async fn start(
+    rpc: Rpc,
+    request: Request<v1::QueryRequest>,
+) -> Result<Begun<v1::QueryResponse>, Status> {
+    if let Some(ticket) = rpc.ticket(&request)
+        && let Outcome::Query(whole) = ticket.call(Call::Query(request.get_ref().clone())).await?
+    {
+        return Ok((Some(whole), None));
+    }
+    Box::pin(async { begin(rpc.tercet().query(request).await?).await }).await
 }
 
 impl Export {

@@ -9,26 +9,39 @@ use crate::{Error, Outcome, Result};
 
 const EMPTY: &str = "the stream is empty";
 
+/// A stream's first response, and the rest if there may be any.
+pub(crate) type Begun<R> = (Option<R>, Option<Box<Streaming<R>>>);
+
 /// A read is retried until its first response. After that a retry would repeat results, so a
 /// failure ends it, and goes on being reported: a broken stream never looks complete.
 #[derive(Debug)]
 pub(crate) struct Responses<R> {
     tries: Tries,
     first: Option<R>,
-    rest: Streaming<R>,
+    /// Absent if the first response is known to be the last.
+    rest: Option<Box<Streaming<R>>>,
     failure: Option<Error>,
 }
 
 impl<R> Responses<R> {
     pub async fn open<M: Clone, F: Future<Output = Result<Response<Streaming<R>>, Status>>>(
-        mut tries: Tries,
+        tries: Tries,
         message: &M,
         send: impl Fn(Rpc, Request<M>) -> F,
     ) -> Result<Self> {
         let start = |rpc, request| {
             let call = send(rpc, request);
-            async move { first_of(call.await?).await }
+            async move { begin(call.await?).await }
         };
+        Self::open_by(tries, message, start).await
+    }
+
+    /// For a read that has its own way to its first response.
+    pub async fn open_by<M: Clone, F: Future<Output = Result<Begun<R>, Status>>>(
+        mut tries: Tries,
+        message: &M,
+        start: impl Fn(Rpc, Request<M>) -> F,
+    ) -> Result<Self> {
         let (first, rest) = tries.run(message, start).await.map_err(wrote_nothing)?;
         Ok(Self { tries, first, rest, failure: None })
     }
@@ -58,7 +71,8 @@ impl<R> Responses<R> {
         if let Some(first) = self.first.take() {
             return Ok(Some(first));
         }
-        let next = self.tries.wait(self.rest.message()).await;
+        let Some(rest) = &mut self.rest else { return Ok(None) };
+        let next = self.tries.wait(rest.message()).await;
         next.map_err(|error| self.failure.insert(wrote_nothing(error)).clone())
     }
 }
@@ -69,6 +83,10 @@ pub(crate) async fn first_of<R>(
 ) -> Result<(Option<R>, Streaming<R>), Status> {
     let mut stream = response.into_inner();
     Ok((stream.message().await?, stream))
+}
+
+pub(crate) async fn begin<R>(response: Response<Streaming<R>>) -> Result<Begun<R>, Status> {
+    first_of(response).await.map(|(first, rest)| (first, Some(Box::new(rest))))
 }
 
 pub(crate) fn wrote_nothing(error: Error) -> Error {

@@ -23,6 +23,10 @@ pub(crate) fn backoff(failures: u32) -> Duration {
     ceiling.mul_f64(rand::random_range(0.25..1.0))
 }
 
+pub(crate) fn timed_out() -> Status {
+    Status::from_error(tonic::TimeoutExpired(()).into())
+}
+
 /// The tries of one call.
 #[derive(Debug)]
 pub(crate) struct Tries {
@@ -80,7 +84,7 @@ impl Tries {
             if let Some(deadline) = self.deadline {
                 request.set_timeout(deadline.saturating_duration_since(Instant::now()));
             }
-            let rpc = self.client.routers().rpc(self.router);
+            let rpc = self.client.routers().rpc(self.router).until(self.deadline);
             match self.wait(send(rpc, request)).await {
                 Ok(answer) => {
                     self.client.routers().mark_reached();
@@ -97,7 +101,7 @@ impl Tries {
             None => step.await,
             Some(deadline) => tokio::time::timeout_at(deadline + GRACE, step)
                 .await
-                .unwrap_or_else(|_| Err(Status::from_error(tonic::TimeoutExpired(()).into()))),
+                .unwrap_or_else(|_| Err(timed_out())),
         };
         result.map_err(|status| Error::of_try(&status, self.client.routers().url(self.router)))
     }

@@ -3,8 +3,13 @@
 use std::time::SystemTime;
 
 use tercet_model::{BatchBuilder, Cid, Pattern, Term, Triple, TxId};
+use tercet_proto::v1::pipeline_request::Call;
+use tercet_proto::v1::pipeline_response::Outcome as Ending;
 use tercet_proto::{MAX_REQUEST_BYTES, v1};
+use tonic::{Request, Status};
 
+use crate::client::Rpc;
+use crate::pipeline::unexpected;
 use crate::retry::Tries;
 use crate::wire::{decode_time, encode_term};
 use crate::{Client, Error, ErrorKind, Outcome, Result};
@@ -238,15 +243,25 @@ pub(crate) fn check_size(request: &impl prost::Message) -> Result<()> {
     }
 }
 
+async fn send(
+    rpc: Rpc,
+    request: Request<v1::TransactRequest>,
+) -> Result<v1::TransactResponse, Status> {
+    let Some(ticket) = rpc.ticket(&request) else {
+        return Ok(Box::pin(rpc.tercet().transact(request)).await?.into_inner());
+    };
+    match ticket.call(Call::Transact(request.into_inner())).await? {
+        Ending::Transact(response) => Ok(response),
+        _ => Err(unexpected()),
+    }
+}
+
 impl Client {
     /// Commits a transaction, retrying under one request id so that it takes effect once.
     pub async fn transact(&self, transaction: Transaction) -> Result<Commit> {
         let request = transaction.encode();
         check_size(&request)?;
-        let response = Tries::of_call(self)
-            .run(&request, |rpc, request| async move { rpc.tercet().transact(request).await })
-            .await?
-            .into_inner();
+        let response = Tries::of_call(self).run(&request, send).await?;
         let time = decode_time(response.time).map_err(|e| e.with_outcome(Outcome::Unknown))?;
         Ok(Commit { tx: TxId(response.tx), time, counters: response.counters })
     }

@@ -6,7 +6,7 @@ use std::hash::BuildHasher;
 use hashbrown::HashTable;
 
 use crate::syntax::canonical;
-use crate::{TermError, TermRef, Triple};
+use crate::{Cid, TermError, TermRef, Triple};
 
 /// The parts of a packed batch do not fit together.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -77,6 +77,15 @@ impl Terms {
     /// The terms in order.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = TermRef<'_>> {
         (0..self.ends.len() as u32).map(|index| self.get(index))
+    }
+
+    /// Each term's CID. This is faster than asking each term.
+    pub fn cids(&self) -> Vec<Cid> {
+        let mut cids = Cid::of_all(&Vec::from_iter(self.iter().map(TermRef::content)));
+        for (cid, term) in cids.iter_mut().zip(self.iter()) {
+            *cid = term.bare_cid().unwrap_or(*cid);
+        }
+        cids
     }
 
     /// How many terms there are.
@@ -179,25 +188,32 @@ impl<'a> FromIterator<Triple<TermRef<'a>>> for Batch {
 #[derive(Debug, Default)]
 pub struct BatchBuilder {
     batch: Batch,
-    indexes: HashTable<u32>,
+    /// Each term's hash and index. The hash spares most comparisons, and all rehashing, the text.
+    indexes: HashTable<(u32, u32)>,
     hasher: foldhash::fast::RandomState,
 }
 
 impl BatchBuilder {
     /// Appends a triple.
     pub fn push(&mut self, triple: Triple<TermRef<'_>>) {
-        let row = triple.into_array().map(|term| self.intern(term));
+        // Files tend to keep a subject's triples together.
+        let last = self.batch.rows.last().map(|row| row[0]);
+        let repeated = last.filter(|&subject| self.batch.terms.get(subject) == triple.subject);
+        let subject = repeated.unwrap_or_else(|| self.intern(triple.subject));
+        let row = [subject, self.intern(triple.predicate), self.intern(triple.object)];
         self.batch.rows.push(row);
     }
 
     fn intern(&mut self, term: TermRef<'_>) -> u32 {
         let Self { batch: Batch { terms, .. }, indexes, hasher } = self;
+        let widen = |hash: u32| u64::from(hash) << 32 | u64::from(hash);
+        let hash = hasher.hash_one(term) as u32;
         let entry = indexes.entry(
-            hasher.hash_one(term),
-            |&index| terms.get(index) == term,
-            |&index| hasher.hash_one(terms.get(index)),
+            widen(hash),
+            |&(other, index)| other == hash && terms.get(index) == term,
+            |&(hash, _)| widen(hash),
         );
-        *entry.or_insert_with(|| terms.push(term)).get()
+        entry.or_insert_with(|| (hash, terms.push(term))).get().1
     }
 
     /// The batch so far.

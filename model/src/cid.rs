@@ -34,6 +34,15 @@ impl Cid {
         Self(bytes)
     }
 
+    /// The SHA-256 of each of `contents`.
+    pub(crate) fn of_all(contents: &[&[u8]]) -> Vec<Self> {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(cids) = crate::sha_lanes::hash_all(contents) {
+            return cids;
+        }
+        contents.iter().map(|content| Self::of(content)).collect()
+    }
+
     /// Reads 32 bytes, or 16 bytes as the low half of a CID whose high half is zero.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, TermError> {
         if !matches!(bytes.len(), 16 | 32) {

@@ -8,6 +8,8 @@ mod batch;
 mod cid;
 mod ntriples;
 mod placement;
+#[cfg(target_arch = "x86_64")]
+mod sha_lanes;
 mod sketch;
 mod syntax;
 mod term;

@@ -49,6 +49,9 @@ pub(crate) fn canonical(text: &str) -> Result<Cow<'_, str>, TermError> {
 fn respell(text: &str) -> Result<Cow<'_, str>, String> {
     if let Some(rest) = text.strip_prefix('<') {
         let iri = rest.strip_suffix('>').ok_or("an IRI that starts with < must end with >")?;
+        if is_plain_url(iri) {
+            return Ok(text.into());
+        }
         if iri.contains('\\') {
             let node = text.parse::<oxrdf::NamedNode>().map_err(|error| error.to_string())?;
             return respell_iri(node.as_str(), || node.to_string().into());
@@ -153,6 +156,30 @@ fn number_type(text: &str) -> Option<&'static str> {
     }
 }
 
+/// Recognises most web addresses, many times faster than a parser. `false` means only "ask it".
+fn is_plain_url(iri: &str) -> bool {
+    /// 0 for a byte that may stand anywhere after the host, 1 for `#`, and 2 for the rest.
+    static WEIGHTS: [u8; 256] = {
+        let (mut weights, mut byte) = ([2; 256], b'!');
+        while byte <= b'~' {
+            weights[byte as usize] = match byte {
+                b'"' | b'%' | b'<' | b'>' | b'['..=b'^' | b'`' | b'{'..=b'}' => 2,
+                b'#' => 1,
+                _ => 0,
+            };
+            byte += 1;
+        }
+        weights
+    };
+    let Some(rest) = iri.strip_prefix("http://").or_else(|| iri.strip_prefix("https://")) else {
+        return false;
+    };
+    let in_host = |byte: &u8| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'.' | b'-');
+    let path = &rest.as_bytes()[rest.bytes().take_while(in_host).count()..];
+    matches!(path, [] | [b'/' | b'#', ..])
+        && path.iter().map(|&byte| usize::from(WEIGHTS[usize::from(byte)])).sum::<usize>() <= 1
+}
+
 /// Recognises most canonical literals without allocating. `false` means only "ask the parser".
 fn is_canonical_literal(text: &str) -> bool {
     // 0xEF starts U+FFFE and U+FFFF, which the canonical form escapes.
@@ -162,7 +189,8 @@ fn is_canonical_literal(text: &str) -> bool {
     if let Some(tag) = suffix.strip_prefix('@') {
         !tag.bytes().any(|byte| byte.is_ascii_uppercase()) && LanguageTag::parse(tag).is_ok()
     } else if let Some(iri) = suffix.strip_prefix("^^<").and_then(|rest| rest.strip_suffix('>')) {
-        iri.strip_prefix(XSD) != Some("string") && !needs_language(iri) && Iri::parse(iri).is_ok()
+        let is_valid = is_plain_url(iri) || Iri::parse(iri).is_ok();
+        is_valid && iri.strip_prefix(XSD) != Some("string") && !needs_language(iri)
     } else {
         suffix.is_empty()
     }
@@ -192,6 +220,17 @@ mod tests {
 
     use super::*;
     use crate::Term;
+
+    #[test]
+    fn the_quick_check_passes_only_iris_that_the_parser_passes() {
+        assert!(is_plain_url("https://example.org/a_(b)/c?d=e&f#g"));
+        let all = || (0..=0x7F).map(char::from).chain(['é']);
+        for start in ["http://", "http://a", "http://a/", "http://a/?", "https://a#", "http:/"] {
+            for iri in all().flat_map(|a| all().map(move |b| format!("{start}{a}{b}"))) {
+                assert!(!is_plain_url(&iri) || Iri::parse(iri.as_str()).is_ok(), "{iri}");
+            }
+        }
+    }
 
     #[test]
     fn every_way_to_write_a_term_gives_one_spelling() {

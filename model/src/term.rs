@@ -99,9 +99,14 @@ impl<'a> TermRef<'a> {
 
     /// The term's identity: SHA-256 of its spelling, less an IRI's brackets.
     pub fn cid(self) -> Cid {
+        self.bare_cid().unwrap_or_else(|| Cid::of(self.content()))
+    }
+
+    /// What is hashed for the CID, unless the term is a bare one.
+    pub(crate) fn content(self) -> &'a [u8] {
         match self.0.as_bytes() {
-            [b'<', iri @ .., b'>'] => Cid::of(iri),
-            spelling => self.bare_cid().unwrap_or_else(|| Cid::of(spelling)),
+            [b'<', iri @ .., b'>'] => iri,
+            spelling => spelling,
         }
     }
 

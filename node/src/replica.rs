@@ -90,9 +90,14 @@ impl<M: StateMachine> Replica<M> {
 
     /// Waits briefly for a view that satisfies `ready`, and says whether one came.
     pub async fn wait(&self, ready: impl Fn(&M::View) -> bool) -> bool {
+        self.wait_within(BRIEFLY, ready).await
+    }
+
+    /// The same, for at most `limit`.
+    pub async fn wait_within(&self, limit: Duration, ready: impl Fn(&M::View) -> bool) -> bool {
         let mut views = self.published.subscribe();
         let found = views.wait_for(|view| view.as_deref().is_some_and(&ready));
-        timeout(BRIEFLY, found).await.is_ok()
+        timeout(limit, found).await.is_ok()
     }
 
     /// Runs a read of the trees off the async threads. Damage that it meets stops the replica.

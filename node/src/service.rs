@@ -127,6 +127,11 @@ impl Node for Service {
         Ok(Response::new(respond(|outbox| job.run(outbox))))
     }
 
+    async fn glance(&self, request: Request<ScanRequest>) -> Reply<ScanResponse> {
+        let job = ScanJob::new(request.into_inner(), |shard| self.0.shard(shard))?;
+        job.glance().await.map(Response::new)
+    }
+
     async fn changes(&self, request: Request<ChangesRequest>) -> Reply<ChangesResponse> {
         self.reader(request.get_ref().vantage)?
             .changes(request.into_inner())

@@ -1,5 +1,6 @@
 //! How terms, pairs and positions are written in internal messages.
 
+use bytes::Bytes;
 use tercet_model::{Change, Cid, Fingerprint, Operation, Pattern, Position, Triple, TxId};
 
 use crate::convert::Malformed;
@@ -50,6 +51,20 @@ pub fn decode_fingerprints(bytes: &[u8]) -> Result<Vec<Fingerprint>, Malformed> 
         (all, []) => Ok(all.iter().map(decode_fingerprint).collect()),
         _ => Err(Malformed::Message("a fingerprint has 16 bytes")),
     }
+}
+
+/// A column of a slice.
+pub fn encode_numbers(numbers: &[u32]) -> Bytes {
+    Vec::from_iter(numbers.iter().map(|number| number.to_le_bytes())).into_flattened().into()
+}
+
+/// Reads a column of a slice as rows of `N` numbers.
+pub fn decode_numbers<const N: usize>(bytes: &[u8]) -> Result<Vec<[u32; N]>, Malformed> {
+    if !bytes.len().is_multiple_of(4 * N) {
+        return Err(Malformed::Message("a column of a slice ends within a row"));
+    }
+    let rows = bytes.as_chunks::<4>().0.as_chunks::<N>().0;
+    Ok(rows.iter().map(|row| row.map(u32::from_le_bytes)).collect())
 }
 
 /// A key and a value of the raw key space. Pairs sort as their bytes do.

@@ -41,5 +41,8 @@ pub const PUBLIC_DESCRIPTORS: &[u8] =
 /// The most bytes in a request to the public API.
 pub const MAX_REQUEST_BYTES: usize = 48 << 20;
 
+/// The most bytes in a request on a pipeline.
+pub const MAX_PIPELINED_BYTES: usize = 64 << 10;
+
 /// The most bytes in any other message. A request grows on its way to the shards.
 pub const MAX_MESSAGE_BYTES: usize = 128 << 20;

@@ -196,7 +196,12 @@ impl Members {
         let mut reports: BTreeMap<_, _> = reports.await.into_iter().flatten().collect();
         let heads = reports.values_mut().filter_map(|report| report.head.as_mut());
         heads.for_each(|head| self.learn(head.topology.take()));
-        Survey { reports }
+        let survey = Survey { reports };
+        // Any replica answers a read, so nothing else would bring readers to a shard's new leader.
+        let shards = topology.shard_ids().map(Group::Shard);
+        let leaders = shards.filter_map(|shard| Some((shard, survey.leader(shard)?)));
+        self.leaders.lock().extend(leaders);
+        survey
     }
 }
 

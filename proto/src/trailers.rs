@@ -2,7 +2,9 @@
 
 use tercet_model::{NodeId, TxId};
 use tonic::Status;
-use tonic::metadata::MetadataValue;
+use tonic::metadata::{AsciiMetadataKey, KeyAndValueRef, MetadataValue};
+
+use crate::v1::Failure;
 
 const OUTCOME: &str = "tercet-outcome";
 const NOT_COMMITTED: &str = "not-committed";
@@ -34,6 +36,34 @@ impl Outcome {
     pub fn mark(self, mut status: Status) -> Status {
         let value = if self == Self::NotCommitted { NOT_COMMITTED } else { "unknown" };
         status.metadata_mut().insert(OUTCOME, MetadataValue::from_static(value));
+        status
+    }
+}
+
+impl From<Status> for Failure {
+    fn from(status: Status) -> Self {
+        let ours = status.metadata().iter().filter_map(|entry| match entry {
+            KeyAndValueRef::Ascii(key, value) if key.as_str().starts_with("tercet-") => {
+                Some((key.as_str().into(), value.to_str().ok()?.into()))
+            }
+            _ => None,
+        });
+        Self {
+            code: status.code().into(),
+            message: status.message().into(),
+            trailers: ours.collect(),
+        }
+    }
+}
+
+impl From<Failure> for Status {
+    fn from(Failure { code, message, trailers }: Failure) -> Self {
+        let mut status = Self::new(code.into(), message);
+        for (key, value) in trailers {
+            if let (Ok(key), Ok(value)) = (key.parse::<AsciiMetadataKey>(), value.parse()) {
+                status.metadata_mut().insert(key, value);
+            }
+        }
         status
     }
 }

@@ -34,6 +34,8 @@ impl<T: Send + 'static, R: Send + 'static> Batcher<T, R> {
                 let Ok(call) = calls.clone().acquire_owned().await else { return };
                 let first = if left_over.is_some() { left_over.take() } else { queue.recv().await };
                 let Some(first) = first else { return };
+                // Callers are often woken together, and the rest are about to ask too.
+                tokio::task::yield_now().await;
                 let (mut items, mut replies, mut bytes) = (Vec::new(), Vec::new(), 0);
                 let queued =
                     std::iter::once(first).chain(std::iter::from_fn(|| queue.try_recv().ok()));

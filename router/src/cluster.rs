@@ -10,8 +10,8 @@ use parking_lot::Mutex;
 use tercet_model::{FingerprintKey, NodeId, Pattern, ShardId, TxId};
 use tercet_proto::internal::amendment::Change;
 use tercet_proto::internal::{
-    Amendment, Commit, CommitRequest, Head, HeadRequest, Stage, StageId, StageRequest, Topology,
-    Verdict,
+    Amendment, Commit, CommitRequest, Head, HeadRequest, ScanPart, ScanRequest, ScanTask, Stage,
+    StageId, StageRequest, Topology, Verdict,
 };
 use tercet_proto::link::{self, Client, Link};
 use tercet_proto::members::Members;
@@ -38,12 +38,18 @@ pub enum Seeds {
     Local(Link),
 }
 
+/// Takes one read's tasks, and gives the parts that a node had at once, numbered as those tasks.
+pub(crate) type Glancer = Batcher<Vec<ScanTask>, Vec<ScanPart>>;
+
 pub(crate) struct Cluster {
     pub members: Arc<Members>,
     pub key: FingerprintKey,
     pub pins: Pins,
+    /// The most bytes of slices that ride in a commit record.
+    pub inline_bytes: usize,
     rules: Mutex<Arc<Rulebook>>,
     stagers: Mutex<HashMap<ShardId, Arc<Batcher<Stage, ()>>>>,
+    glancers: Mutex<HashMap<NodeId, Arc<Glancer>>>,
     pub committer: Batcher<Commit, Verdict>,
     heads: Batcher<Option<TxId>, Arc<Head>>,
     /// Kept apart from `heads`, whose calls must not queue behind a long poll.
@@ -56,7 +62,7 @@ pub(crate) struct Cluster {
 
 impl Cluster {
     /// Asks the seeds until most of those that answer agree on a cluster.
-    pub async fn find(seeds: &[Link], local: bool) -> Result<Self, Status> {
+    pub async fn find(seeds: &[Link], local: bool, inline_bytes: usize) -> Result<Self, Status> {
         loop {
             let hellos = seeds.iter().map(|seed| timeout(HELLO_TIMEOUT, link::hello(seed.clone())));
             let hellos = join_all(hellos).await.into_iter().flatten().flatten();
@@ -70,20 +76,22 @@ impl Cluster {
             let agreed = known.iter().filter(|(_, one)| holders(one) * 2 > known.len());
             if let Some((node, topology)) = agreed.max_by_key(|(_, topology)| topology.epoch) {
                 let own = seeds.first().filter(|_| local).map(|link| (*node, link.clone()));
-                return Self::new(Members::new(topology.clone(), own));
+                return Self::new(Members::new(topology.clone(), own), inline_bytes);
             }
             sleep(Duration::from_millis(if local { 2 } else { 50 })).await;
         }
     }
 
-    fn new(members: Members) -> Result<Self, Status> {
+    fn new(members: Members, inline_bytes: usize) -> Result<Self, Status> {
         let members = Arc::new(members);
         let topology = members.topology();
         Ok(Self {
             key: topology.key()?,
             pins: Pins::default(),
             rules: Mutex::new(Arc::new(Rulebook::new(topology.rules())?)),
+            inline_bytes,
             stagers: Mutex::default(),
+            glancers: Mutex::default(),
             committer: committer(members.clone()),
             heads: head_reader(members.clone()),
             news: head_reader(members.clone()),
@@ -116,6 +124,11 @@ impl Cluster {
     pub fn stager(&self, shard: ShardId) -> Arc<Batcher<Stage, ()>> {
         let new = || Arc::new(stager(self.members.clone(), shard));
         self.stagers.lock().entry(shard).or_insert_with(new).clone()
+    }
+
+    pub fn glancer(&self, node: NodeId) -> Arc<Glancer> {
+        let new = || Arc::new(glancer(self.members.clone(), node));
+        self.glancers.lock().entry(node).or_insert_with(new).clone()
     }
 
     /// Calls a group's presumed leader until it answers. If it fails, the next replica is tried, so
@@ -209,6 +222,30 @@ fn stager(members: Arc<Members>, shard: ShardId) -> Batcher<Stage, ()> {
         };
         async move { members.call_leader(Group::Shard(shard), stage).await.map(|_| staged) }
     })
+}
+
+fn glancer(members: Arc<Members>, node: NodeId) -> Glancer {
+    // A glance waits for no disk or quorum, so a second at once would only halve the batches.
+    Batcher::new(1, move |reads: Vec<Vec<ScanTask>>| {
+        let (client, mut answers) = (members.client(node), vec![Vec::new(); reads.len()]);
+        let owners = reads.iter().enumerate();
+        let owners =
+            owners.flat_map(|(read, tasks)| (0..tasks.len() as u32).map(move |n| (read, n)));
+        let owners: Vec<_> = owners.collect();
+        let tasks = reads.into_iter().flatten().collect();
+        async move {
+            let response = client?.glance(ScanRequest { tasks, ..Default::default() }).await?;
+            for part in response.into_inner().parts {
+                let &(read, task) = owners.get(part.task as usize).ok_or_else(unasked)?;
+                answers[read].push(ScanPart { task, ..part });
+            }
+            Ok(answers)
+        }
+    })
+}
+
+pub(crate) fn unasked() -> Status {
+    Status::internal("a node answered a task that it was not given")
 }
 
 fn committer(members: Arc<Members>) -> Batcher<Commit, Verdict> {

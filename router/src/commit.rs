@@ -1,5 +1,7 @@
 //! The commit path: stage a write's slices on their shards, then commit it in the catalog.
 //!
+//! A small write is not staged. Its slices ride inline in the commit record, which saves a round.
+//!
 //! The router keeps no record. If it dies before the commit, the slices expire; if it dies after,
 //! the shards apply them without it. Every step can be repeated: shards know a slice by its
 //! attempt's id, and the catalog knows a write by its request id.
@@ -34,7 +36,7 @@ const RECALL_AFTER: Duration = Duration::from_millis(500);
 const MAX_BYTES_IN_FLIGHT: usize = 64 << 20;
 const REQUEST_OVERHEAD_BYTES: usize = 4096;
 /// A request below this is quicker to prepare in place than to hand to another thread.
-const INLINE_BYTES: usize = 16 << 10;
+const IN_PLACE_BYTES: usize = 16 << 10;
 
 /// Bounds the memory of a router's writes.
 #[derive(Clone)]
@@ -72,13 +74,26 @@ pub(crate) fn not_committed(status: Status) -> Status {
     Outcome::NotCommitted.mark(status)
 }
 
-/// A write whose slices are durable on all of its shards.
+fn unknown(status: Status) -> Status {
+    if trailers::is_disk_full(&status) {
+        return Outcome::Unknown.mark(status);
+    }
+    Outcome::Unknown.mark(Status::deadline_exceeded(format!(
+        "the write may or may not have been committed; it is safe to retry with the same request \
+         id: {}",
+        status.message()
+    )))
+}
+
+/// A write whose slices are durable on all of its shards, or are in its commit record.
 pub(crate) struct Staged {
     cluster: Arc<Cluster>,
     intent: Arc<Intent>,
     write: Write,
     /// The catalog may have committed this attempt, or may yet.
     in_doubt: bool,
+    /// The most bytes of slices that the next attempt may carry inline.
+    inline_bytes: usize,
     deadline: Deadline,
     room: OwnedSemaphorePermit,
 }
@@ -88,7 +103,7 @@ async fn compute<T: Send + 'static>(
     room: &OwnedSemaphorePermit,
     work: impl FnOnce() -> Result<T, Status> + Send + 'static,
 ) -> Result<T, Status> {
-    if room.num_permits() < INLINE_BYTES {
+    if room.num_permits() < IN_PLACE_BYTES {
         return work();
     }
     tokio::task::spawn_blocking(work).await.map_err(|error| Status::internal(error.to_string()))?
@@ -104,6 +119,7 @@ impl Admitted {
                 cluster.head_reaching(guard.read_tx, deadline).await?;
             }
             let mut staged = Staged {
+                inline_bytes: cluster.inline_bytes,
                 cluster,
                 intent,
                 write: Write::default(),
@@ -137,6 +153,7 @@ impl Staged {
             is_committed().await
         };
         let staged = tokio::select! {
+            biased;
             staged = self.stage() => Some(staged),
             true = if_slow => None,
         };
@@ -183,13 +200,18 @@ impl Staged {
 
     /// Starts a new attempt, with an id and a lease of its own.
     async fn stage(&mut self) -> Result<(), Status> {
-        self.write = self.split().await?;
-        let Self { cluster, deadline, write, .. } = self;
+        (self.write, self.in_doubt) = (self.split().await?, false);
+        let Self { cluster, deadline, write, inline_bytes, .. } = self;
         let clock = cluster.lease_clock(*deadline).await?;
         let lease = deadline.limit().saturating_duration_since(Instant::now()).min(MAX_LEASE);
         let (id, expires) = (Some(cluster.next_stage_id()), clock + lease.as_millis() as u64);
         (write.commit.stage, write.commit.expires) = (id, expires);
-        let stages = std::mem::take(&mut write.slices).into_iter().map(|(shard, slice)| {
+        let slices = std::mem::take(&mut write.slices);
+        if slices.iter().map(|(_, slice)| slice.encoded_len()).sum::<usize>() <= *inline_bytes {
+            write.commit.slices = slices.iter().map(|(_, it)| it.encode_to_vec().into()).collect();
+            return Ok(());
+        }
+        let stages = slices.into_iter().map(|(shard, slice)| {
             let (stager, slice, deadline) =
                 (cluster.stager(shard), Slice { id, expires, ..slice }, *deadline);
             async move {
@@ -217,13 +239,17 @@ impl Staged {
     async fn settle(&mut self) -> Result<Transaction, Status> {
         let mut unchanged_through =
             self.intent.guard.as_ref().map_or(TxId(0), |guard| guard.read_tx);
-        let give_up = self.deadline.patience();
+        let (give_up, mut has_strays) = (self.deadline.patience(), false);
         loop {
             self.in_doubt = true;
-            let verdict = self.ask_catalog(unchanged_through).await?;
-            // Any other verdict proves that this attempt is not committed, and never can be.
-            self.in_doubt =
-                matches!(&verdict, Verdict::Committed(won) if won.stage == self.write.commit.stage);
+            let (verdict, tries) = self.ask_catalog(unchanged_through).await.map_err(unknown)?;
+            match &verdict {
+                // These come from no log, so they say nothing of an earlier try that reached one.
+                Verdict::DiskFull(_) | Verdict::Declined(_) => has_strays |= tries > 1,
+                Verdict::Committed(won) => self.in_doubt = won.stage == self.write.commit.stage,
+                // Any other proves that this attempt is not committed, and never can be.
+                _ => self.in_doubt = false,
+            }
             let retry = match verdict {
                 Verdict::Committed(transaction) => return Ok(transaction),
                 Verdict::Expired(clock) => {
@@ -248,16 +274,22 @@ impl Staged {
                         )),
                     }
                 }
+                Verdict::Declined(_) => {
+                    self.inline_bytes = 0;
+                    Box::pin(self.stage_or_recall()).await
+                }
                 Verdict::DiskFull(node) => Err(trailers::disk_full(node)),
                 Verdict::RequestReused(tx) => Err(Status::already_exists(format!(
                     "the request id was already used for a different write, transaction {tx}"
                 ))),
             };
-            retry.and_then(|()| self.deadline.check()).map_err(not_committed)?;
+            let fail = if has_strays { unknown } else { not_committed };
+            retry.and_then(|()| self.deadline.check()).map_err(fail)?;
         }
     }
 
-    async fn ask_catalog(&self, unchanged_through: TxId) -> Result<Verdict, Status> {
+    /// The catalog's verdict, and how many tries it took.
+    async fn ask_catalog(&self, unchanged_through: TxId) -> Result<(Verdict, u32), Status> {
         let guard = self.intent.guard.as_ref();
         let condition = guard.map(|guard| Condition {
             unchanged_through: unchanged_through.0,
@@ -270,20 +302,8 @@ impl Staged {
             let bytes = commit.encoded_len();
             self.cluster.committer.call(commit, bytes)
         };
-        let verdict = self.deadline.persist(Group::Catalog, ask).await;
-        let verdict = verdict.and_then(|v| v.verdict.ok_or_else(|| Status::internal("no verdict")));
-        if let Ok(Verdict::DiskFull(node)) = verdict {
-            // An earlier try may have reached a log.
-            let outcome = if tries == 1 { Outcome::NotCommitted } else { Outcome::Unknown };
-            return Err(outcome.mark(trailers::disk_full(node)));
-        }
-        verdict.map_err(|status| {
-            Outcome::Unknown.mark(Status::deadline_exceeded(format!(
-                "the write may or may not have been committed; it is safe to retry with the same \
-                 request id: {}",
-                status.message()
-            )))
-        })
+        let verdict = self.deadline.persist(Group::Catalog, ask).await?.verdict;
+        Ok((verdict.ok_or_else(|| Status::internal("no verdict"))?, tries))
     }
 
     /// Each increment's counter as of the transaction, or nothing if that state is no longer kept.
@@ -327,7 +347,8 @@ impl Staged {
 impl Drop for Staged {
     /// Frees the slices of an attempt that was given up, so that conflicts do not fill the shards.
     fn drop(&mut self) {
-        let Some(id) = self.write.commit.stage.filter(|_| !self.in_doubt) else { return };
+        let is_abandoned = !self.in_doubt && self.write.commit.slices.is_empty();
+        let Some(id) = self.write.commit.stage.filter(|_| is_abandoned) else { return };
         let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
         for stager in self.write.commit.shards.iter().map(|&shard| self.cluster.stager(shard)) {
             // If this fails, the slice's lease runs out instead.

@@ -20,10 +20,14 @@ const MAX_MARGIN: Duration = Duration::from_millis(250);
 pub(crate) struct Deadline(Option<Instant>);
 
 impl Deadline {
-    /// A little before the call's `grpc-timeout`, so that our error, which has the cause, arrives
-    /// before the caller's own timer fires.
+    /// Reads a call's `grpc-timeout`.
     pub fn of(metadata: &MetadataMap) -> Self {
-        let timeout = metadata.get("grpc-timeout").and_then(|value| parse(value.to_str().ok()?));
+        Self::after(metadata.get("grpc-timeout").and_then(|value| parse(value.to_str().ok()?)))
+    }
+
+    /// A little before the timeout, so that our error, which has the cause, arrives before the
+    /// caller's own timer fires.
+    pub fn after(timeout: Option<Duration>) -> Self {
         Self(timeout.and_then(|timeout| {
             Instant::now().checked_add(timeout - (timeout / 8).min(MAX_MARGIN))
         }))

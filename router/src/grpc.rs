@@ -9,9 +9,9 @@ use tercet_proto::trailers;
 use tercet_proto::v1::tercet_server::Tercet;
 use tercet_proto::v1::{
     ContainsRequest, ContainsResponse, DefineRequest, DefineResponse, ListRequest, ListResponse,
-    LookupRequest, LookupResponse, RangeRequest, RangeResponse, ReshapeRequest, ReshapeResponse,
-    SearchRequest, SearchResponse, VerifyRequest, VerifyResponse, cluster_server,
-    keys_server::Keys, predicates_server::Predicates,
+    LookupRequest, LookupResponse, PipelineRequest, PipelineResponse, RangeRequest, RangeResponse,
+    ReshapeRequest, ReshapeResponse, SearchRequest, SearchResponse, VerifyRequest, VerifyResponse,
+    cluster_server, keys_server::Keys, pipeline_server::Pipeline, predicates_server::Predicates,
 };
 use tercet_proto::v1::{
     ExportRequest, ExportResponse, HistoryRequest, HistoryResponse, LoadRequest, LoadResponse,
@@ -26,7 +26,7 @@ use tonic::{Code, Request, Response, Status, Streaming};
 use crate::cluster::Cluster;
 use crate::commit::{Admission, not_committed};
 use crate::deadline::Deadline;
-use crate::{history, keys, load, predicates, query, retention, search, verify};
+use crate::{history, keys, load, pipeline, predicates, query, retention, search, verify};
 
 type Reply<T> = Result<Response<T>, Status>;
 
@@ -48,18 +48,32 @@ pub(crate) fn oversized(status: Status) -> Status {
     not_committed(Status::invalid_argument("the request is larger than the limit of 48 MiB"))
 }
 
+pub(crate) fn shutting_down() -> Status {
+    Status::unavailable("the router is shutting down")
+}
+
 impl Api {
-    async fn open<T>(&self, request: Request<T>) -> Result<(Arc<Cluster>, T, Deadline), Status> {
-        let deadline = Deadline::of(request.metadata());
-        let Ok(cluster) = tokio::time::timeout_at(deadline.patience(), self.cluster.wait()).await
-        else {
-            let cause = "the router has not found its cluster: are the nodes running?";
-            return Err(not_committed(Status::unavailable(cause)));
-        };
-        Ok((cluster.clone(), request.into_inner(), deadline))
+    async fn cluster(&self, deadline: Deadline) -> Result<Arc<Cluster>, Status> {
+        let found = tokio::time::timeout_at(deadline.patience(), self.cluster.wait()).await;
+        let cause = "the router has not found its cluster: are the nodes running?";
+        found.cloned().map_err(|_| not_committed(Status::unavailable(cause)))
     }
 
-    /// Runs a read. If data moves before it has sent anything, it starts again under the new layout.
+    async fn open<T>(&self, request: Request<T>) -> Result<(Arc<Cluster>, T, Deadline), Status> {
+        let deadline = Deadline::of(request.metadata());
+        Ok((self.cluster(deadline).await?, request.into_inner(), deadline))
+    }
+
+    pub async fn write(
+        &self,
+        request: TransactRequest,
+        deadline: Deadline,
+    ) -> Result<TransactResponse, Status> {
+        let cluster = self.cluster(deadline).await?;
+        let admitted = self.admission.admit(request, deadline).await?;
+        admitted.stage(cluster, deadline).await?.commit().await
+    }
+
     async fn read<R: Clone, T: Send + 'static, F>(
         &self,
         request: Request<R>,
@@ -68,7 +82,21 @@ impl Api {
     where
         F: Future<Output = Result<Responses<T>, Status>>,
     {
-        let (cluster, request, deadline) = self.open(request).await?;
+        let deadline = Deadline::of(request.metadata());
+        self.read_from(request.into_inner(), deadline, run).await.map(Response::new)
+    }
+
+    /// Runs a read. If data moves before it has sent anything, it starts again under the new layout.
+    pub async fn read_from<R: Clone, T: Send + 'static, F>(
+        &self,
+        request: R,
+        deadline: Deadline,
+        run: impl Fn(Arc<Cluster>, R, Deadline) -> F,
+    ) -> Result<Responses<T>, Status>
+    where
+        F: Future<Output = Result<Responses<T>, Status>>,
+    {
+        let cluster = self.cluster(deadline).await?;
         let mut restarts = 0;
         loop {
             let begin = async {
@@ -79,7 +107,7 @@ impl Api {
                 Err(status) if trailers::is_moved(&status) && restarts < MAX_RESTARTS => {
                     restarts += 1
                 }
-                outcome => return outcome.map(Response::new),
+                outcome => return outcome,
             }
             cluster.head(deadline).await?;
         }
@@ -88,8 +116,7 @@ impl Api {
     /// Ends a stream with an error when the router stops, so that its reader can go on elsewhere.
     fn until_shutdown<T: Send + 'static>(&self, responses: Responses<T>) -> Reply<Responses<T>> {
         let stopping = self.shutdown.clone().cancelled_owned();
-        let stopping =
-            stopping.map(|()| Some(Err(Status::unavailable("the router is shutting down"))));
+        let stopping = stopping.map(|()| Some(Err(shutting_down())));
         let responses = responses.map(Some).chain(stream::once(future::ready(None)));
         let merged = stream::select(responses, stopping.into_stream());
         Ok(Response::new(merged.scan((), |(), next| future::ready(next)).boxed()))
@@ -107,9 +134,8 @@ impl Tercet for Api {
     type WatchStream = Responses<WatchResponse>;
 
     async fn transact(&self, request: Request<TransactRequest>) -> Reply<TransactResponse> {
-        let (cluster, request, deadline) = self.open(request).await?;
-        let admitted = self.admission.admit(request, deadline).await?;
-        admitted.stage(cluster, deadline).await?.commit().await.map(Response::new)
+        let deadline = Deadline::of(request.metadata());
+        self.write(request.into_inner(), deadline).await.map(Response::new)
     }
 
     async fn load(&self, request: Request<Streaming<LoadRequest>>) -> Reply<Self::LoadStream> {
@@ -170,6 +196,15 @@ impl Tercet for Api {
     async fn status(&self, request: Request<StatusRequest>) -> Reply<StatusResponse> {
         let (cluster, StatusRequest {}, _) = self.open(request).await?;
         Ok(Response::new(cluster.status().await))
+    }
+}
+
+#[tonic::async_trait]
+impl Pipeline for Api {
+    type OpenStream = Responses<PipelineResponse>;
+
+    async fn open(&self, request: Request<Streaming<PipelineRequest>>) -> Reply<Self::OpenStream> {
+        Ok(Response::new(pipeline::serve(self.clone(), request.into_inner())))
     }
 }
 

@@ -91,7 +91,7 @@ pub(crate) struct Hashed {
 impl Hashed {
     pub fn new(batch: Batch, key: &FingerprintKey) -> Result<Self, Status> {
         let batch = batch.canonicalize().map_err(Malformed::from)?;
-        let cids: Vec<_> = batch.terms().iter().map(|term| term.cid()).collect();
+        let cids = batch.terms().cids();
         let mut positions = vec![0; cids.len()];
         for row in batch.rows() {
             row.iter().enumerate().for_each(|(bit, &term)| positions[term as usize] |= 1 << bit);

@@ -8,7 +8,7 @@
 //! - Operators: `status`, `retention`, `predicates` and `verify`.
 //! - `cluster` holds the connections and the cached `rulebook`, with `batcher` to let concurrent
 //!   requests share calls. `deadline` decides how long to keep trying.
-//! - `grpc` and `health` are the doors, and `router` runs them.
+//! - `grpc`, its `pipeline`s and `health` are the doors, and `router` runs them.
 
 mod batcher;
 mod cluster;
@@ -25,6 +25,7 @@ mod keys;
 mod load;
 mod merge;
 mod pins;
+mod pipeline;
 mod predicates;
 mod query;
 mod retention;

@@ -9,9 +9,10 @@ use futures::future::BoxFuture;
 use tercet_proto::link::{self, Link};
 use tercet_proto::v1::cluster_server::ClusterServer;
 use tercet_proto::v1::keys_server::KeysServer;
+use tercet_proto::v1::pipeline_server::PipelineServer;
 use tercet_proto::v1::predicates_server::PredicatesServer;
 use tercet_proto::v1::tercet_server::TercetServer;
-use tercet_proto::{MAX_REQUEST_BYTES, PUBLIC_DESCRIPTORS};
+use tercet_proto::{MAX_PIPELINED_BYTES, MAX_REQUEST_BYTES, PUBLIC_DESCRIPTORS};
 use tokio::net::TcpListener;
 use tokio::sync::SetOnce;
 use tokio_util::sync::CancellationToken;
@@ -49,9 +50,13 @@ fn config(status: Status) -> RouterError {
 /// A router that is ready to run.
 pub struct Router {
     seeds: Seeds,
+    inline_bytes: usize,
 }
 
 impl Router {
+    /// The default for [`Router::inline_bytes`]: about ten triples of new terms.
+    pub const DEFAULT_INLINE_BYTES: usize = 2048;
+
     /// Checks the seeds. It connects to nothing yet.
     pub fn new(seeds: Seeds) -> Result<Self, RouterError> {
         if let Seeds::Addresses(addresses) = &seeds {
@@ -63,7 +68,13 @@ impl Router {
                 .try_for_each(|address| link::endpoint(address).map(drop))
                 .map_err(config)?;
         }
-        Ok(Self { seeds })
+        Ok(Self { seeds, inline_bytes: Self::DEFAULT_INLINE_BYTES })
+    }
+
+    /// Sets the size up to which a write rides in its commit record. With 0, every write is staged.
+    #[must_use]
+    pub fn inline_bytes(self, inline_bytes: usize) -> Self {
+        Self { inline_bytes, ..self }
     }
 
     /// Serves until `shutdown`. Calls that come before the cluster is found wait for it.
@@ -106,7 +117,8 @@ impl Router {
         let discovery = async {
             let (seeds, is_local) =
                 (self.links().map_err(config)?, matches!(self.seeds, Seeds::Local(_)));
-            let cluster = Arc::new(Cluster::find(&seeds, is_local).await.map_err(config)?);
+            let cluster = Cluster::find(&seeds, is_local, self.inline_bytes).await;
+            let cluster = Arc::new(cluster.map_err(config)?);
             tracing::info!(
                 shards = cluster.topology().shards.len(),
                 "the router has found its cluster"
@@ -147,6 +159,9 @@ fn routes(api: Api) -> Routes {
     Routes::new(TercetServer::new(api.clone()).max_decoding_message_size(MAX_REQUEST_BYTES))
         .add_service(
             PredicatesServer::new(api.clone()).max_decoding_message_size(MAX_REQUEST_BYTES),
+        )
+        .add_service(
+            PipelineServer::new(api.clone()).max_decoding_message_size(MAX_PIPELINED_BYTES),
         )
         .add_service(KeysServer::new(api.clone()))
         .add_service(ClusterServer::new(api))

@@ -1,5 +1,7 @@
 //! Reads patterns from many shards at once, with one stream to each node.
 //!
+//! A small read starts with a glance, which it shares with other reads, and mostly needs no stream.
+//!
 //! A triple lives in one shard, so merging is only interleaving. When a replica fails, its tasks go
 //! on from their last position on the next one, with nothing lost or repeated.
 
@@ -17,13 +19,17 @@ use tercet_proto::trailers;
 use tokio::time::{Instant, sleep_until};
 use tonic::{Code, Status, Streaming};
 
-use crate::cluster::Cluster;
+use crate::cluster::{Cluster, unasked};
 use crate::deadline::{Deadline, Trouble};
 use crate::rulebook::Located;
 use crate::snapshot::Snapshot;
 
 /// The most streams that one read has open.
 const MAX_CALLS: usize = 16;
+/// A read with more tasks for one node gains nothing by sharing a call.
+const MAX_GLANCED_TASKS: usize = 64;
+/// What a task counts for in a shared call, which so holds 256 of them.
+const GLANCED_TASK_BYTES: usize = 4096;
 
 /// What to read.
 pub(crate) struct Plan {
@@ -55,9 +61,11 @@ struct Task {
     /// The call that is working on it, if it is unfinished.
     call: Option<usize>,
     trouble: Trouble,
+    /// No node has been asked yet.
+    is_fresh: bool,
 }
 
-/// One stream to one node.
+/// One stream to one node, or one glance.
 struct Call {
     id: usize,
     node: NodeId,
@@ -65,7 +73,7 @@ struct Call {
     tasks: Vec<usize>,
     /// It may finish under the read's layout even if a newer one is in force.
     resumed: bool,
-    stream: Option<Streaming<ScanResponse>>,
+    stream: Option<Box<Streaming<ScanResponse>>>,
 }
 
 type Message = Result<Option<ScanResponse>, Status>;
@@ -112,7 +120,8 @@ impl Scatter {
     pub fn add(&mut self, pattern: usize, located: &Located, shard: ShardId, after: Vec<u64>) {
         let (vantage, limit) = (Some(self.plan.snapshot.vantage(shard)), self.plan.limit);
         let scan = ScanTask { vantage, pattern: Some(located.keys.into()), after, limit };
-        self.tasks.push(Task { pattern, shard, scan, call: None, trouble: Trouble::default() });
+        let trouble = Trouble::default();
+        self.tasks.push(Task { pattern, shard, scan, call: None, trouble, is_fresh: true });
         // The leader is the first to have applied a commit.
         let node = self.cluster.members.leader(Group::Shard(shard));
         self.queue(self.tasks.len() - 1, node, Instant::now());
@@ -164,14 +173,29 @@ impl Scatter {
             self.next_call += 1;
             let mut call =
                 Call { id: self.next_call, node, tasks, resumed: self.begun, stream: None };
-            call.tasks.iter().for_each(|&task| self.tasks[task].call = Some(call.id));
+            let Plan { count, explain, deadline, .. } = self.plan;
+            let mut may_glance = call.tasks.len() <= MAX_GLANCED_TASKS
+                && !(count || explain)
+                && self.plan.predicates.is_empty();
+            for &task in &call.tasks {
+                self.tasks[task].call = Some(call.id);
+                may_glance &= std::mem::take(&mut self.tasks[task].is_fresh);
+            }
             let mut tasks: Vec<_> =
                 call.tasks.iter().map(|&task| self.tasks[task].scan.clone()).collect();
             tasks
                 .iter_mut()
                 .flat_map(|task| &mut task.vantage)
                 .for_each(|at| at.resumed |= call.resumed);
-            let Plan { count, explain, deadline, .. } = self.plan;
+            if may_glance {
+                let (glancer, bytes) =
+                    (self.cluster.glancer(node), tasks.len() * GLANCED_TASK_BYTES);
+                self.calls.push(Box::pin(async move {
+                    let parts = deadline.wait(glancer.call(tasks, bytes)).await;
+                    (call, parts.map(|parts| Some(ScanResponse { parts })))
+                }));
+                continue;
+            }
             let request =
                 ScanRequest { tasks, count, explain, predicates: self.plan.predicates.clone() };
             let client = self.cluster.members.client(node);
@@ -180,7 +204,8 @@ impl Scatter {
                     sleep_until(start).await;
                 }
                 let first = async {
-                    call.stream.insert(client?.scan(request).await?.into_inner()).message().await
+                    let stream = client?.scan(request).await?.into_inner();
+                    call.stream.insert(Box::new(stream)).message().await
                 };
                 let message = deadline.wait(first).await;
                 (call, message)
@@ -188,9 +213,16 @@ impl Scatter {
         }
     }
 
-    /// Waits for the call's next message, or for its end.
+    /// Waits for a stream's next message, or for its end. What a glance has left needs a stream.
     fn listen(&mut self, mut call: Call) -> Result<(), Status> {
-        let Some(mut stream) = call.stream.take() else { return Ok(()) };
+        let Some(mut stream) = call.stream.take() else {
+            for task in call.tasks {
+                if self.tasks[task].call.take_if(|id| *id == call.id).is_some() {
+                    self.queue(task, call.node, Instant::now());
+                }
+            }
+            return Ok(());
+        };
         let deadline = self.plan.deadline;
         deadline.check()?;
         self.calls.push(Box::pin(async move {
@@ -201,9 +233,7 @@ impl Scatter {
     }
 
     fn receive(&mut self, call: &Call, mut part: ScanPart) -> Result<(), Status> {
-        let index = call.tasks.get(part.task as usize).copied();
-        let index = index
-            .ok_or_else(|| Status::internal("a node answered a task that it was not given"))?;
+        let index = *call.tasks.get(part.task as usize).ok_or_else(unasked)?;
         if let Some(cause) = part.unavailable.take() {
             return self.fail(index, call.node, &Status::unavailable(cause));
         }

@@ -9,7 +9,7 @@ use tercet_kinds::{Registered, Rule};
 use tercet_model::{BatchBuilder, Cid, FingerprintKey, Key, Layout, Position, ShardId, Triple};
 use tercet_proto::MAX_REQUEST_BYTES;
 use tercet_proto::internal::{Commit, Increment, RawChanges, Slice};
-use tercet_proto::keys::{RawPair, encode_fingerprint, key_mark, mark, marks};
+use tercet_proto::keys::{RawPair, encode_fingerprint, encode_numbers, key_mark, mark, marks};
 use tercet_proto::v1::KeyMetadata;
 use tonic::Status;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -64,7 +64,7 @@ impl Write {
         dealer.asserts(&samples)?;
         dealer.increments(intent, &replaced)?;
         dealer.rows(&intent.retracts, intent.retracts.batch.rows(), false, |draft, rows| {
-            draft.slice.retracts = rows
+            draft.retracts = rows
         });
         dealer.sweeps(intent);
         dealer.raw(intent, key);
@@ -160,7 +160,10 @@ fn is_held(intent: &Intent, samples: &Hashed, rules: &Rulebook) -> bool {
 struct Draft {
     slice: Slice,
     text: Vec<u8>,
+    lengths: Vec<u32>,
     fingerprints: Vec<u8>,
+    asserts: Vec<u32>,
+    retracts: Vec<u32>,
     absorbs: BatchBuilder,
     raw: RawChanges,
 }
@@ -171,8 +174,8 @@ impl Draft {
         let text = if with_text { hashed.batch.terms().get(term).as_str() } else { "" };
         self.text.extend_from_slice(text.as_bytes());
         self.fingerprints.extend(encode_fingerprint(hashed.fingerprints[term as usize]));
-        self.slice.lengths.push(text.len() as u32);
-        self.slice.lengths.len() as u32 - 1
+        self.lengths.push(text.len() as u32);
+        self.lengths.len() as u32 - 1
     }
 
     fn finish(mut self, rules_tx: u64) -> Slice {
@@ -181,7 +184,10 @@ impl Draft {
         let raw = Some(self.raw).filter(|raw| *raw != RawChanges::default());
         Slice {
             text: self.text.into(),
+            lengths: encode_numbers(&self.lengths),
             fingerprints: self.fingerprints.into(),
+            asserts: encode_numbers(&self.asserts),
+            retracts: encode_numbers(&self.retracts),
             absorbs,
             raw,
             rules_tx,
@@ -220,6 +226,10 @@ impl Dealer<'_> {
         let mut taken = vec![(ShardId::MAX, 0); hashed.cids.len()];
         for (shard, rows) in (0..).zip(dealt).filter(|(_, rows)| !rows.is_empty()) {
             let (draft, mut indexes) = (self.draft(shard), rows.into_flattened());
+            // About what one row brings on average, so that the columns are seldom moved.
+            let share = |all: usize| all * indexes.len() / (2 * hashed.batch.len());
+            draft.text.reserve(share(hashed.batch.terms().text_bytes()) * usize::from(with_text));
+            draft.fingerprints.reserve(share(hashed.cids.len() * 16));
             for index in &mut indexes {
                 let taken = &mut taken[*index as usize];
                 if taken.0 != shard {
@@ -238,7 +248,7 @@ impl Dealer<'_> {
             .predicates()
             .filter_map(|(term, cid)| Some((term as u32, rules.registry.get(cid)?)));
         let registered: BTreeMap<_, _> = registered.collect();
-        let put = |draft: &mut Draft, rows: Vec<u32>| draft.slice.asserts.extend(rows);
+        let put = |draft: &mut Draft, rows: Vec<u32>| draft.asserts.extend(rows);
         if registered.is_empty() {
             self.rows(asserts, asserts.batch.rows(), true, put);
             return Ok(replaced);

@@ -138,11 +138,12 @@ impl Up {
             folder.display()
         );
         let seeds: Vec<_> = members.iter().map(|node| node.address.to_string()).collect();
-        let FrontDoors { grpc, http } = self.doors;
+        let FrontDoors { grpc, http, inline_bytes } = self.doors;
         let flags = [
             ("--nodes", seeds.join(",")),
             ("--grpc", grpc.to_string()),
             ("--http", http.to_string()),
+            ("--inline-bytes", inline_bytes.to_string()),
         ];
         let router = Member::new(Role::Router, 1, grpc, command("router", &flags));
         members.push(Member { http: Some(http), ..router });

@@ -5,12 +5,13 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use anyhow::{Context, Result};
 use clap::{Args, ValueEnum};
 use tercet_node::{IndexProfile, NodeConfig};
+use tercet_router::Router;
 use tokio::net::TcpListener;
 
 const MIB: f64 = (1 << 20) as f64;
 const FOUNDING: &str = "Settings of a new store";
 
-/// Where a router listens.
+/// Where a router listens, and how it writes.
 #[derive(Args, Clone, Copy)]
 pub struct FrontDoors {
     /// Where to serve gRPC. Port 0 picks a free port
@@ -21,6 +22,9 @@ pub struct FrontDoors {
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7480")]
     #[arg(value_parser = parse_address)]
     pub http: SocketAddr,
+    /// The size up to which a write rides in its commit record, which saves a round of replication
+    #[arg(long, value_name = "BYTES", default_value_t = Router::DEFAULT_INLINE_BYTES as u16)]
+    pub inline_bytes: u16,
 }
 
 impl FrontDoors {

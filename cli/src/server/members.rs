@@ -172,7 +172,7 @@ async fn start_router(
     doors: FrontDoors,
     stop: CancellationToken,
 ) -> Result<impl Future<Output = Result<()>>> {
-    let router = Router::new(seeds)?;
+    let router = Router::new(seeds)?.inline_bytes(doors.inline_bytes.into());
     let (grpc, http) = doors.bind().await?;
     info!("gRPC is on http://{} and HTTP is on http://{}", grpc.local_addr()?, http.local_addr()?);
     Ok(async move { Ok(router.run(grpc, http, stop).await?) })

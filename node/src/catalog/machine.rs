@@ -15,7 +15,7 @@ use tercet_proto::internal::{
 use tercet_proto::topology::THIS_TX;
 
 use super::footprints::Footprints;
-use super::requests;
+use super::requests::{self, Requests};
 use super::view::{CatalogView, NOTES, TIMES};
 use crate::error::StateResult;
 use crate::machine::{Garbage, StateMachine};
@@ -43,9 +43,9 @@ impl Catalog {
         Self { store, state, topology, footprints, garbage: Garbage::default() }
     }
 
-    fn commit(&mut self, commit: Commit) -> StateResult<Kind> {
+    fn commit(&mut self, commit: Commit, requests: &mut Requests) -> StateResult<Kind> {
         // First, so that a retry is answered even if it would no longer be allowed to commit.
-        if let Some(verdict) = requests::recall(&self.store, &commit)? {
+        if let Some(verdict) = requests.recall(&commit) {
             return Ok(verdict);
         }
         let (state, rules_tx) = (&self.state, self.topology.rules().tx);
@@ -62,38 +62,43 @@ impl Catalog {
         }
 
         let work = commit.stage.map_or(Work::ExpireAt(state.time), Work::Stage);
-        let transaction = self.append(commit.shards.iter().copied(), &work)?;
+        let mut inline = commit.slices.iter().cloned().map(Work::Inline);
+        let works =
+            commit.shards.iter().map(|&shard| (shard, inline.next().unwrap_or(work.clone())));
+        let transaction = self.append(works);
         if !commit.note.is_empty() {
             self.store.put_blob(NOTES, transaction.tx, commit.note.as_bytes())?;
         }
-        requests::remember(&mut self.store, self.state.clock, &commit, &transaction)?;
+        requests.remember(&commit, &transaction);
         self.footprints.push(commit.footprint);
         Ok(Kind::Committed(Transaction { stage: commit.stage, ..transaction }))
     }
 
-    /// Makes the next transaction, in which these shards have this work.
-    fn append(
-        &mut self,
-        shards: impl Iterator<Item = u32>,
-        work: &Work,
-    ) -> StateResult<Transaction> {
+    /// Makes the next transaction, in which these shards have this work. Its time is yet to be saved.
+    fn append(&mut self, works: impl Iterator<Item = (u32, Work)>) -> Transaction {
         let state = &mut self.state;
         state.tx += 1;
         // No two transactions share a time, so that a commit time names exactly its transaction.
         state.time += 1;
-        for shard in shards {
+        for (shard, work) in works {
             let backlog = &mut state.backlogs[shard as usize];
-            backlog.commits.push(Committed { tx: state.tx, work: Some(work.clone()) });
+            backlog.commits.push(Committed { tx: state.tx, work: Some(work) });
             backlog.last_tx = state.tx;
         }
-        self.store.apply_exact(TIMES, Vec::new(), vec![Pair::new([state.tx], [state.time])])?;
-        Ok(Transaction { tx: state.tx, time: state.time, ..Default::default() })
+        Transaction { tx: state.tx, time: state.time, ..Default::default() }
+    }
+
+    /// Saves the times of the transactions after `last`. One command's are a microsecond apart.
+    fn save_times(&mut self, last: u64) -> StateResult<()> {
+        let CatalogState { tx: latest, time, .. } = self.state;
+        let times = (last + 1..=latest).map(|tx| Pair::new([tx], [time - (latest - tx)]));
+        Ok(self.store.apply_exact(TIMES, Vec::new(), times.collect())?)
     }
 
     /// Takes a topology that was made from the current one, and says whether it did.
-    fn revise(&mut self, mut new: Topology) -> StateResult<bool> {
+    fn revise(&mut self, mut new: Topology) -> bool {
         if new.epoch != self.topology.epoch + 1 {
-            return Ok(false);
+            return false;
         }
         self.state
             .backlogs
@@ -106,11 +111,12 @@ impl Catalog {
                 .map(|layout| &mut layout.tx)
                 .chain(new.conclusions.iter_mut().map(|one| &mut one.tx));
             marks.filter(|mark| **mark == THIS_TX).for_each(|mark| *mark = tx);
-            self.append(shards, &Work::Rules(rules.encode_to_vec().into()))?;
+            let work = Work::Rules(rules.encode_to_vec().into());
+            self.append(shards.map(|shard| (shard, work.clone())));
             self.footprints.push(Vec::new());
         }
         self.topology = Arc::new(new);
-        Ok(true)
+        true
     }
 
     fn forget_applied(&mut self, ShardPosition { shard, through }: ShardPosition) {
@@ -170,9 +176,13 @@ impl StateMachine for Catalog {
         if command.commits.is_empty() {
             self.purge()?;
         }
-        let revised = command.revision.map_or(Ok(false), |new| self.revise(new))?;
-        let decide = |commit| Ok(Verdict { verdict: Some(self.commit(commit)?) });
+        let last = self.state.tx;
+        let revised = command.revision.is_some_and(|new| self.revise(new));
+        let mut requests = Requests::look_up(&self.store, &command.commits)?;
+        let decide = |commit| Ok(Verdict { verdict: Some(self.commit(commit, &mut requests)?) });
         let verdicts = command.commits.into_iter().map(decide).collect::<StateResult<_>>()?;
+        requests.save(&mut self.store, self.state.clock)?;
+        self.save_times(last)?;
         Ok(Verdicts { verdicts, revised }.encode_to_vec().into())
     }
 

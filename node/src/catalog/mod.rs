@@ -2,7 +2,7 @@
 //!
 //! `machine` decides commits, with `footprints` to check guards and `requests` to catch retries.
 //! `view` answers reads, and `readers` knows which are running. `replica` is the part with clocks and waits.
-//! `audit` compares the trees with each other, and hashes them.
+//! `takers` knows which shards take inline writes. `audit` compares the trees with each other, and hashes them.
 
 mod audit;
 mod footprints;
@@ -10,6 +10,7 @@ mod machine;
 mod readers;
 mod replica;
 mod requests;
+mod takers;
 #[cfg(test)]
 mod tests;
 mod view;

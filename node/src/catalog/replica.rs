@@ -7,9 +7,10 @@ use parking_lot::Mutex;
 use prost::Message;
 use tercet_model::{ShardId, TxId};
 use tercet_proto::clock;
+use tercet_proto::internal::verdict::Verdict as Kind;
 use tercet_proto::internal::{
     Advance, CatalogCommand, Commit, FollowRequest, Head, HeadRequest, InspectResponse, PinRequest,
-    ReplicaReport, RetentionRule, ShardPosition, Topology, Transaction, Verdicts,
+    ReplicaReport, RetentionRule, ShardPosition, Topology, Transaction, Verdict, Verdicts,
 };
 use tercet_proto::stream::Outbox;
 use tercet_proto::trailers;
@@ -19,10 +20,12 @@ use tonic::Status;
 use super::audit::audit;
 use super::machine::Catalog;
 use super::readers::Readers;
+use super::takers::Takers;
 use super::view::CatalogView;
 use crate::NodeError;
 use crate::inspection::new_mark;
 use crate::replica::{BRIEFLY, Launch, Replica};
+use crate::shard::check_inline;
 
 /// The lease clock pauses this far ahead of its replicated value. A new leader goes on from that
 /// value, so this is the most by which a failover can lengthen a lease.
@@ -34,6 +37,7 @@ pub(crate) struct CatalogReplica {
     /// What shards have reported since the last command. Losing it only delays forgetting.
     applied: Mutex<BTreeMap<ShardId, u64>>,
     readers: Mutex<Readers>,
+    takers: Mutex<Takers>,
     /// Revisions on this leader take turns, rather than spoil each other.
     revising: tokio::sync::Mutex<()>,
 }
@@ -56,8 +60,8 @@ impl CatalogReplica {
     pub async fn start(launch: Launch<'_>, genesis: Topology) -> Result<Self, NodeError> {
         let build = move |store, saved| Ok(Catalog::new(store, saved, &genesis));
         let replica = Replica::start(launch, build).await?;
-        let (clock, applied, readers, revising) = Default::default();
-        Ok(Self { replica, clock, applied, readers, revising })
+        let (clock, applied, readers, takers, revising) = Default::default();
+        Ok(Self { replica, clock, applied, readers, takers, revising })
     }
 
     fn lease_clock(&self) -> Result<u64, Status> {
@@ -88,13 +92,37 @@ impl CatalogReplica {
 
     pub async fn commit(&self, commits: Vec<Commit>) -> Result<Verdicts, Status> {
         let Some(node) = self.replica.full_node() else {
-            return self.propose(CatalogCommand { commits, ..Default::default() }).await;
+            return self.log_commits(commits).await;
         };
         // A retry must learn of its transaction even when nothing can be written.
         self.replica.confirm().await?;
         let view = self.replica.view()?;
-        let verdicts = move || commits.iter().map(|one| view.without_room(one, node)).collect();
+        let verdicts = move || view.without_room(&commits, node);
         Ok(Verdicts { verdicts: self.replica.read(verdicts).await?, revised: false })
+    }
+
+    /// Logs all but the inline writes that some shard does not take.
+    async fn log_commits(&self, mut commits: Vec<Commit>) -> Result<Verdicts, Status> {
+        self.replica.leading_term()?;
+        commits.iter().try_for_each(check_inline)?;
+        let (now, mut refusals) = (Instant::now(), Vec::with_capacity(commits.len()));
+        commits.retain(|commit| {
+            let (mut takers, mut slices) =
+                (self.takers.lock(), commit.shards.iter().zip(&commit.slices));
+            let refusal = slices.find(|(shard, slice)| !takers.take(**shard, slice.len(), now));
+            refusals
+                .push(refusal.map(|(&shard, _)| Verdict { verdict: Some(Kind::Declined(shard)) }));
+            refusal.is_none()
+        });
+        let mut logged = match commits.is_empty() {
+            true => Vec::new().into_iter(),
+            false => {
+                let command = CatalogCommand { commits, ..Default::default() };
+                self.propose(command).await?.verdicts.into_iter()
+            }
+        };
+        let verdicts = refusals.into_iter().map_while(|refusal| refusal.or_else(|| logged.next()));
+        Ok(Verdicts { verdicts: verdicts.collect(), revised: false })
     }
 
     pub async fn retain(&self, rule: RetentionRule) -> Result<Head, Status> {
@@ -152,6 +180,8 @@ impl CatalogReplica {
         let clock = self.lease_clock()?;
         let applied = request.applied.unwrap_or_default();
         self.applied.lock().insert(applied.shard, applied.through);
+        let backlog_bytes = self.replica.view()?.backlog_bytes(applied);
+        self.takers.lock().hear(applied, request.has_room, backlog_bytes, Instant::now());
 
         let expires_by = |clock: u64| request.first_expiry.is_some_and(|expiry| expiry < clock);
         let replicated = self.replica.view()?.state.clock;

@@ -3,13 +3,14 @@
 use std::sync::Arc;
 
 use tercet_btree::{Blobs, Pair, Snapshot, Tree};
+use tercet_proto::internal::committed::Work;
 use tercet_proto::internal::verdict::Verdict as Kind;
 use tercet_proto::internal::{
-    Advance, Backlog, CatalogState, Commit, Head, Horizon, Lull, ShardPosition, Topology,
-    Transaction, Verdict,
+    Advance, Backlog, CatalogState, Commit, Committed, Head, Horizon, Lull, ShardPosition,
+    Topology, Transaction, Verdict,
 };
 
-use super::requests;
+use super::requests::Requests;
 use crate::error::{StateError, StateResult};
 
 /// Transaction to commit time.
@@ -49,10 +50,23 @@ impl CatalogView {
         }
     }
 
-    /// The verdict on a commit that the full disk of `node` has no room for.
-    pub fn without_room(&self, commit: &Commit, node: u64) -> StateResult<Verdict> {
-        let verdict = requests::recall(&self.trees, commit)?.unwrap_or(Kind::DiskFull(node));
-        Ok(Verdict { verdict: Some(verdict) })
+    /// The verdicts on commits that the full disk of `node` has no room for.
+    pub fn without_room(&self, commits: &[Commit], node: u64) -> StateResult<Vec<Verdict>> {
+        let requests = Requests::look_up(&self.trees, commits)?;
+        let verdict = |commit| requests.recall(commit).or(Some(Kind::DiskFull(node)));
+        Ok(commits.iter().map(|commit| Verdict { verdict: verdict(commit) }).collect())
+    }
+
+    /// About how much memory the commits take that a shard has yet to apply.
+    pub fn backlog_bytes(&self, ShardPosition { shard, through }: ShardPosition) -> usize {
+        let Some(Backlog { commits, .. }) = self.state.backlogs.get(shard as usize) else {
+            return 0;
+        };
+        let bytes = |commit: &Committed| match &commit.work {
+            Some(Work::Inline(slice)) => size_of::<Committed>() + slice.len(),
+            _ => size_of::<Committed>(),
+        };
+        commits.iter().rev().take_while(|commit| commit.tx > through).map(bytes).sum()
     }
 
     /// Whether a shard has commits to apply.

@@ -131,7 +131,7 @@ impl Ledger<'_> {
 
     /// Adds triples to the indexes of kinds that keep nothing else.
     pub fn absorb(&mut self, triples: &Batch, tx: u64) -> StateResult<()> {
-        let cids: Vec<_> = triples.terms().iter().map(TermRef::cid).collect();
+        let cids = triples.terms().cids();
         let mut rows = triples.rows().to_vec();
         rows.sort_by_key(|row| row[1]);
         for run in rows.chunk_by(|a, b| a[1] == b[1]) {

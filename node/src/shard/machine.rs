@@ -1,5 +1,6 @@
 //! The shard's state machine: it holds slices, and applies them when the catalog commits them.
 
+use std::borrow::Cow;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
@@ -11,7 +12,8 @@ use tercet_proto::internal::chore::Task;
 use tercet_proto::internal::committed::Work;
 use tercet_proto::internal::shard_command::Command;
 use tercet_proto::internal::{
-    Advance, Committed, Horizon, Mark, Parcel, Progress, Rules, ShardCommand, ShardState, Stage,
+    Advance, Committed, Horizon, Mark, Parcel, Progress, Rules, ShardCommand, ShardState, Slice,
+    Stage,
 };
 
 use super::extra::ABSORBED_JOURNAL;
@@ -19,7 +21,7 @@ use super::index::Index;
 use super::ledger::Ledger;
 use super::pairs::{CURRENT, JOURNAL};
 use super::rulebook::{Rulebook, Seat, named_terms};
-use super::staged::{Checked, Staged};
+use super::staged::{Checked, Staged, decode_inline};
 use super::unpack::Unpacked;
 use super::view::{Contents, ShardView};
 use super::{chores, purge, statistics};
@@ -131,42 +133,45 @@ impl Shard {
 
     /// Applies commits in order while the budget lasts, and says whether all are done.
     fn apply_commits(&mut self, commits: &[Committed], mut budget: u64) -> StateResult<bool> {
-        for &Committed { tx, ref work } in commits {
-            if tx <= self.state.through {
-                continue;
-            }
+        let mut rest = &commits[commits.partition_point(|one| one.tx <= self.state.through)..];
+        while let Some(first) = rest.first() {
             if budget == 0 {
                 return Ok(false);
             }
+            let additions = leading_additions(&self.staged, &self.book, rest, budget)?;
             let mut ledger =
                 Ledger { store: &mut self.store, state: &mut self.state, book: &self.book, budget };
-            let done = match work.as_ref().ok_or(Malformed::Message("a commit is empty"))? {
-                Work::Stage(id) => {
-                    let unstaged = || {
-                        StateError::Inconsistent(format!(
-                            "transaction {tx} is committed but not staged"
-                        ))
-                    };
-                    ledger.write(
-                        &Checked::new(self.staged.get(Some(*id)).ok_or_else(unstaged)?)?,
-                        tx,
-                    )?
+            if !additions.is_empty() {
+                let checked = additions.iter().map(|(tx, slice)| Ok((*tx, Checked::new(slice)?)));
+                ledger.write_additions(&checked.collect::<StateResult<Vec<_>>>()?)?;
+            } else if let Some(slice) = slice_of(&self.staged, first)? {
+                if !ledger.write(&Checked::new(&slice)?, first.tx)? {
+                    return Ok(false);
                 }
-                Work::ExpireAt(micros) => ledger.expire(*micros, tx)?,
-                Work::Rules(_) => true,
-            };
-            budget = ledger.budget;
-            match work {
-                _ if !done => return Ok(false),
-                Some(Work::Stage(id)) => self.staged.remove(Some(*id)),
-                Some(Work::Rules(rules)) => {
-                    self.adopt(Rules::decode(rules.clone()).map_err(FormatError::from)?)?
-                }
-                _ => {}
+            } else if let Some(Work::ExpireAt(micros)) = first.work
+                && !ledger.expire(micros, first.tx)?
+            {
+                return Ok(false);
             }
-            self.state.through = tx;
+            budget = ledger.budget;
+            let done;
+            (done, rest) = rest.split_at(additions.len().max(1));
+            done.iter().try_for_each(|commit| self.conclude(commit))?;
         }
         Ok(true)
+    }
+
+    /// Moves past a commit whose triples are written.
+    fn conclude(&mut self, commit: &Committed) -> StateResult<()> {
+        match commit.work.as_ref().ok_or(Malformed::Message("a commit is empty"))? {
+            Work::Stage(id) => self.staged.remove(Some(*id)),
+            Work::Rules(rules) => {
+                self.adopt(Rules::decode(rules.clone()).map_err(FormatError::from)?)?
+            }
+            Work::Inline(_) | Work::ExpireAt(_) => {}
+        }
+        self.state.through = commit.tx;
+        Ok(())
     }
 
     fn adopt(&mut self, rules: Rules) -> StateResult<()> {
@@ -260,6 +265,38 @@ impl Shard {
     fn chore(&self, task: Task) -> Option<u64> {
         self.state.chores.iter().find(|chore| chore.task == Some(task)).map(|chore| chore.done)
     }
+}
+
+/// The slice of a commit that has one.
+fn slice_of<'a>(staged: &'a Staged, commit: &Committed) -> StateResult<Option<Cow<'a, Slice>>> {
+    let unstaged = || {
+        StateError::Inconsistent(format!("transaction {} is committed but not staged", commit.tx))
+    };
+    Ok(match &commit.work {
+        Some(Work::Stage(id)) => Some(Cow::Borrowed(staged.get(Some(*id)).ok_or_else(unstaged)?)),
+        Some(Work::Inline(slice)) => Some(Cow::Owned(decode_inline(slice)?)),
+        _ => None,
+    })
+}
+
+/// The first commits that only add triples, about a budget's worth. They are applied together.
+fn leading_additions<'a>(
+    staged: &'a Staged,
+    book: &Rulebook,
+    commits: &[Committed],
+    budget: u64,
+) -> StateResult<Vec<(u64, Cow<'a, Slice>)>> {
+    let (mut additions, mut triples) = (Vec::new(), 0);
+    for commit in commits {
+        match slice_of(staged, commit)? {
+            Some(slice) if triples < budget && book.only_adds(&slice) => {
+                triples += (slice.asserts.len() / size_of::<[u32; 3]>()) as u64;
+                additions.push((commit.tx, slice));
+            }
+            _ => break,
+        }
+    }
+    Ok(additions)
 }
 
 impl StateMachine for Shard {

@@ -39,3 +39,4 @@ mod write;
 pub(crate) use replica::ShardReplica;
 pub(crate) use rulebook::Seat;
 pub(crate) use scan::ScanJob;
+pub(crate) use staged::check_inline;

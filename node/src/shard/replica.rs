@@ -1,9 +1,11 @@
 //! A running shard replica: it takes slices, follows the catalog while it leads, and serves reads.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use tercet_model::{Pattern, TxId};
 use tercet_proto::clock;
+use tercet_proto::internal::committed::Work;
 use tercet_proto::internal::shard_command::Command;
 use tercet_proto::internal::{
     Advance, ChangesRequest, ChangesResponse, Commit, CommitRequest, FollowRequest,
@@ -16,7 +18,8 @@ use tercet_proto::link::{Backoff, Client};
 use tercet_proto::members::Members;
 use tercet_proto::stream::Outbox;
 use tercet_proto::topology::Group;
-use tokio::time::sleep;
+use tokio::sync::Notify;
+use tokio::time::{sleep, timeout};
 use tonic::Status;
 
 use super::audit::audit;
@@ -26,7 +29,7 @@ use super::machine::Shard;
 use super::rulebook::Seat;
 use super::staged::Checked;
 use super::unpack::Unpacked;
-use super::view::Reading;
+use super::view::{Reading, ShardView};
 use super::{dictionary, pairs, statistics, write};
 use crate::NodeError;
 use crate::error::StateResult;
@@ -38,16 +41,22 @@ const MAX_STAGED_BYTES: usize = 16 << 20;
 /// About how many triples one log entry may touch, which bounds its time and its memory.
 const ENTRY_BUDGET: u64 = 32_768;
 const MAX_CHANGES_PER_PAGE: u32 = 4096;
+/// While no read waits, a few inline writes are left to gather for this long. Each log entry costs
+/// every replica an fsync, which would compete with the writes that are not yet acknowledged.
+const GATHER: Duration = Duration::from_millis(100);
+const FEW_COMMITS: usize = 1024;
 
 pub(crate) struct ShardReplica {
     seat: Seat,
     pub replica: Replica<Shard>,
+    /// A read is waiting for commits.
+    awaited: Notify,
 }
 
 impl ShardReplica {
     pub async fn start(launch: Launch<'_>, seat: Seat, genesis: Rules) -> Result<Self, NodeError> {
         let build = move |store, saved| Shard::new(store, saved, seat, &genesis);
-        Ok(Self { seat, replica: Replica::start(launch, build).await? })
+        Ok(Self { seat, replica: Replica::start(launch, build).await?, awaited: Notify::new() })
     }
 
     async fn propose(&self, command: Command) -> Result<(), Status> {
@@ -115,8 +124,8 @@ impl ShardReplica {
         // While data is being copied, the shard takes no new horizon, and so must not wait for one.
         let horizon = view.latest.book.copying().is_none().then_some(view.horizon);
         let applied = Some(ShardPosition { shard: self.seat.shard, through: view.latest.through });
-        let request =
-            FollowRequest { applied, horizon, first_expiry: view.first_expiry, hurry: view.busy };
+        let (first_expiry, has_room) = (view.first_expiry, self.replica.full_node().is_none());
+        let request = FollowRequest { applied, horizon, first_expiry, hurry: view.busy, has_room };
         let awaits_unread = view.awaits_unread;
         drop(view);
 
@@ -127,8 +136,14 @@ impl ShardReplica {
             || horizon.is_some_and(|own| advance.horizon.unwrap_or_default().is_past(&own))
             || request.first_expiry.is_some_and(|expiry| expiry < advance.clock)
             || awaits_unread.is_some_and(|tx| tx <= advance.unread_tx);
+        let may_gather = !request.hurry
+            && (1..FEW_COMMITS).contains(&advance.commits.len())
+            && advance.commits.iter().all(|commit| matches!(commit.work, Some(Work::Inline(_))));
         if has_work {
             self.propose(Command::Advance(Advance { budget: ENTRY_BUDGET, ..advance })).await?;
+        }
+        if may_gather {
+            _ = timeout(GATHER, self.awaited.notified()).await;
         }
         Ok(())
     }
@@ -163,9 +178,16 @@ impl ShardReplica {
         Ok(())
     }
 
-    /// Waits briefly for every commit up to `need`.
-    pub(super) async fn catch_up(&self, need: u64) {
-        self.replica.wait(|view| view.latest.through >= need).await;
+    /// Waits for every commit up to `need`, for at most `limit`.
+    pub(super) async fn catch_up(&self, need: u64, limit: Duration) {
+        let has_reached = |view: &ShardView| {
+            let has_reached = view.latest.through >= need;
+            if !has_reached {
+                self.awaited.notify_one();
+            }
+            has_reached
+        };
+        self.replica.wait_within(limit, has_reached).await;
     }
 
     /// Runs one step of a read that needs all history since the state `oldest`.
@@ -175,7 +197,7 @@ impl ShardReplica {
         oldest: u64,
         step: impl FnOnce(Reading<'_>) -> StateResult<T> + Send + 'static,
     ) -> Result<T, Status> {
-        self.catch_up(vantage.need).await;
+        self.catch_up(vantage.need, BRIEFLY).await;
         let contents = self.replica.view()?.contents(&vantage, oldest)?;
         self.replica.read(move || step(contents.at(&vantage)?)).await
     }
@@ -225,7 +247,7 @@ impl ShardReplica {
     }
 
     pub async fn pack(&self, request: PackRequest) -> Result<PackResponse, Status> {
-        self.catch_up(request.need).await;
+        self.catch_up(request.need, BRIEFLY).await;
         let contents = self.replica.view()?.latest.clone();
         if contents.through < request.need {
             return Err(Status::unavailable(format!(
@@ -247,7 +269,7 @@ impl ShardReplica {
 
     pub async fn report(&self, await_tx: u64, confirm_leader: bool) -> ReplicaReport {
         let (report, ()) =
-            tokio::join!(self.replica.report(confirm_leader), self.catch_up(await_tx));
+            tokio::join!(self.replica.report(confirm_leader), self.catch_up(await_tx, BRIEFLY));
         let Ok(view) = self.replica.view() else { return report };
         let contents = &view.latest;
         ReplicaReport {

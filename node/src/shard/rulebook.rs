@@ -5,8 +5,9 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashSet};
 use tercet_btree::Snapshot;
 use tercet_kinds::{Registered, Registry, Rule};
-use tercet_model::{FingerprintKey, Key, Layout, ShardId, TermRef};
-use tercet_proto::internal::{Rules, ShardState, SpreadKey};
+use tercet_model::{Fingerprint, FingerprintKey, Key, Layout, ShardId, TermRef};
+use tercet_proto::internal::{Rules, ShardState, Slice, SpreadKey};
+use tercet_proto::keys::{decode_fingerprint, decode_numbers};
 use tercet_proto::trailers;
 use tercet_proto::v1::IndexProfile;
 
@@ -30,6 +31,8 @@ pub(super) struct Rulebook {
     pub is_converting: bool,
     predicates: HashMap<TermId, Arc<Registered>>,
     by_index: HashMap<u64, TermId>,
+    /// The predicates that keep one value for each subject.
+    replacing: HashSet<Fingerprint>,
     /// The predicates whose reverse indexes cannot be read, in ascending order.
     pub unindexed: Vec<TermId>,
     /// The predicates whose triples expire, in ascending order.
@@ -71,6 +74,8 @@ impl Rulebook {
         let expiring =
             predicates.iter().filter(|(_, one)| one.active.kind.expired(i64::MAX).is_some());
 
+        let replacing = registry.iter().filter(|(_, one)| one.active.kind.rule() == Rule::Replace);
+        let replacing = replacing.map(|(cid, _)| seat.key.fingerprint(cid)).collect();
         let key_ids = |key: &SpreadKey| {
             Ok([id(TermRef::trusted(&key.subject))?, id(TermRef::trusted(&key.predicate))?])
         };
@@ -92,6 +97,7 @@ impl Rulebook {
             layout: rules.layout().compile(),
             registry,
             predicates,
+            replacing,
             shift,
         })
     }
@@ -130,6 +136,19 @@ impl Rulebook {
 
     pub fn replaces(&self, predicate: TermId) -> bool {
         self.predicate(predicate).is_some_and(|one| one.active.kind.rule() == Rule::Replace)
+    }
+
+    /// Whether a slice adds triples and does nothing else.
+    pub fn only_adds(&self, slice: &Slice) -> bool {
+        let fingerprints = slice.fingerprints.as_chunks().0;
+        let replaces = |row: &[u32; 3]| {
+            let predicate = fingerprints.get(row[1] as usize).map(decode_fingerprint);
+            predicate.is_some_and(|predicate| self.replacing.contains(&predicate))
+        };
+        (slice.retracts.is_empty() && slice.sweeps.is_empty() && slice.increments.is_empty())
+            && (slice.absorbs.is_none() && slice.raw.is_none())
+            && (self.replacing.is_empty()
+                || decode_numbers(&slice.asserts).is_ok_and(|rows| !rows.iter().any(replaces)))
     }
 
     /// Whether a key is not spread yet, and its predicate allows it.

@@ -1,8 +1,8 @@
-//! Serves one scan request: many patterns on many of the node's shards, as one stream.
+//! Serves one scan request: many patterns on many of the node's shards, as one stream or at a glance.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use futures::future::join_all;
 use tercet_model::{Pattern, ShardId};
@@ -16,12 +16,16 @@ use tonic::Status;
 use super::ShardReplica;
 use super::dictionary::PAGE_TEXT_BYTES;
 use super::view::{Page, Search};
-use crate::replica::run_read;
+use crate::replica::{BRIEFLY, run_read};
 
 /// The most triples in one part.
 const PAGE_TRIPLES: u64 = 8192;
 /// The most steps between two responses, which is also how soon a cancelled scan stops.
 const STEPS_PER_RESPONSE: usize = 256;
+const RESPONSE_BYTES: usize = PAGE_TEXT_BYTES / 4;
+/// Other reads share a glance, so each gets only this many triples and this long to catch up.
+const GLANCE_TRIPLES: u64 = 128;
+const GLANCE_PATIENCE: Duration = Duration::from_millis(5);
 
 struct Task {
     index: u32,
@@ -50,12 +54,13 @@ impl ScanJob {
         let predicates = (!predicates.is_empty()).then(|| predicates.into());
         for (task, index) in request.tasks.into_iter().zip(0..) {
             let pattern = Pattern::try_from(&task.pattern.unwrap_or_default())?;
-            let search =
-                Search { pattern, predicates: predicates.clone(), after: position(&task.after)? };
+            let (predicates, after) = (predicates.clone(), position(&task.after)?);
+            let search = Search { predicates, after, ..pattern.into() };
             let vantage = task.vantage.unwrap_or_default();
             let shard = find(vantage.shard);
             if let Ok(shard) = &shard {
-                needs.insert(vantage.shard, (shard.clone(), vantage.need));
+                let (_, need) = needs.entry(vantage.shard).or_insert_with(|| (shard.clone(), 0));
+                *need = vantage.need.max(*need);
             }
             tasks.push_back(Task { index, shard, vantage, search, limit: task.limit });
         }
@@ -64,7 +69,7 @@ impl ScanJob {
     }
 
     pub async fn run(mut self, mut outbox: Outbox<ScanResponse>) -> Result<(), Status> {
-        join_all(self.needs.iter().map(|(shard, need)| shard.catch_up(*need))).await;
+        self.catch_up(BRIEFLY).await;
         while !self.tasks.is_empty() {
             let response;
             (response, self) = run_read(move || (self.next_response(), self)).await?;
@@ -74,36 +79,52 @@ impl ScanJob {
         Ok(())
     }
 
+    /// Takes the first short step of each task that is cheap and that nothing stands in the way of.
+    pub async fn glance(mut self) -> Result<ScanResponse, Status> {
+        self.catch_up(GLANCE_PATIENCE).await;
+        run_read(move || {
+            let (mut parts, mut bytes) = (Vec::with_capacity(self.tasks.len()), 0);
+            while bytes < RESPONSE_BYTES
+                && let Some(mut task) = self.tasks.pop_front()
+            {
+                task.search.only_if_indexed = true;
+                if let Ok(page) = task.step(self.count, GLANCE_TRIPLES) {
+                    bytes += page.triples.bytes();
+                    parts.push(task.pass(page));
+                }
+            }
+            ScanResponse { parts }
+        })
+        .await
+    }
+
+    async fn catch_up(&self, limit: Duration) {
+        join_all(self.needs.iter().map(|(shard, need)| shard.catch_up(*need, limit))).await;
+    }
+
     /// Works through tasks until it has a message's worth. Many small answers share one message.
     fn next_response(&mut self) -> Result<ScanResponse, Status> {
         let (mut parts, mut bytes) = (Vec::new(), 0);
-        while bytes < PAGE_TEXT_BYTES / 4
+        while bytes < RESPONSE_BYTES
             && parts.len() < STEPS_PER_RESPONSE
             && let Some(mut task) = self.tasks.pop_front()
         {
-            let mut part = ScanPart { task: task.index, ..Default::default() };
             let started = Instant::now();
-            let page = match task.step(self.count) {
+            let mut page = match task.step(self.count, PAGE_TRIPLES) {
                 Ok(page) => page,
                 Err(status) if is_transient(&status) => {
-                    parts.push(ScanPart { unavailable: Some(status.message().into()), ..part });
+                    let unavailable = Some(status.message().into());
+                    parts.push(ScanPart { task: task.index, unavailable, ..Default::default() });
                     continue;
                 }
                 Err(status) => return Err(status),
             };
             bytes += page.triples.bytes();
-            part.count = page.count;
+            let (work, has_more) = (std::mem::take(&mut page.work), page.next.is_some());
             let elapsed = || started.elapsed().try_into().ok();
-            part.work = self.explain.then(|| ShardWork { elapsed: elapsed(), ..page.work });
-            part.next = page.next.map(Vec::from).unwrap_or_default();
-            part.triples = (!page.triples.is_empty()).then(|| page.triples.into());
-            if let Some(limit) = &mut task.limit {
-                *limit = limit.saturating_sub(page.count);
-                part.positions = page.positions.into_flattened();
-            }
-            parts.push(part);
-            if page.next.is_some() && task.limit != Some(0) {
-                task.search.after = page.next;
+            let work = self.explain.then(|| ShardWork { elapsed: elapsed(), ..work });
+            parts.push(ScanPart { work, ..task.pass(page) });
+            if has_more && task.limit != Some(0) {
                 self.tasks.push_front(task);
                 break;
             }
@@ -113,11 +134,25 @@ impl ScanJob {
 }
 
 impl Task {
-    fn step(&self, count: bool) -> Result<Page, Status> {
+    fn step(&self, count: bool, most: u64) -> Result<Page, Status> {
         let shard = self.shard.as_ref().map_err(Status::clone)?;
         let contents = shard.replica.view()?.contents(&self.vantage, self.vantage.as_of)?;
-        let limit = (!count).then(|| self.limit.unwrap_or(u64::MAX).min(PAGE_TRIPLES) as usize);
+        let limit = (!count).then(|| self.limit.unwrap_or(u64::MAX).min(most) as usize);
         let page = contents.at(&self.vantage).and_then(|reading| reading.read(&self.search, limit));
         page.map_err(|error| shard.replica.fail(error))
+    }
+
+    /// Moves on past a page, and returns it as it is sent.
+    fn pass(&mut self, page: Page) -> ScanPart {
+        self.search.after = page.next;
+        self.limit = self.limit.map(|limit| limit.saturating_sub(page.count));
+        ScanPart {
+            task: self.index,
+            count: page.count,
+            next: page.next.map(Vec::from).unwrap_or_default(),
+            triples: (!page.triples.is_empty()).then(|| page.triples.into()),
+            positions: self.limit.map(|_| page.positions.into_flattened()).unwrap_or_default(),
+            ..Default::default()
+        }
     }
 }

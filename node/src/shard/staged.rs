@@ -2,11 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use bytes::Bytes;
 use prost::Message;
 use tercet_model::{Batch, Cid, Fingerprint, Pattern, TermRef};
 use tercet_proto::convert::Malformed;
-use tercet_proto::internal::{Increment, RawChanges, Slice, StageId};
-use tercet_proto::keys::{RawPair, decode_fingerprint};
+use tercet_proto::internal::{Commit, Increment, RawChanges, Slice, StageId};
+use tercet_proto::keys::{RawPair, decode_fingerprint, decode_numbers};
 use tercet_proto::v1::KeyMetadata;
 
 /// Counted for each slice beyond its content, which also bounds the catalog's backlog for the shard.
@@ -27,7 +28,7 @@ fn bytes(slice: &Slice) -> usize {
     SLICE_OVERHEAD_BYTES
         + slice.text.len()
         + slice.fingerprints.len()
-        + numbers * 4
+        + numbers
         + small
         + absorbs
         + raw
@@ -90,15 +91,27 @@ impl Staged {
     }
 }
 
+pub(super) fn decode_inline(slice: &Bytes) -> Result<Slice, Malformed> {
+    Slice::decode(slice.clone()).map_err(|_| Malformed::Message("an inline slice is unreadable"))
+}
+
+/// Checks a commit's inline slices, as their shards' leaders would if they were staged.
+pub(crate) fn check_inline(commit: &Commit) -> Result<(), Malformed> {
+    if ![0, commit.shards.len()].contains(&commit.slices.len()) {
+        return Err(Malformed::Message("an inline write needs one slice for each shard"));
+    }
+    commit.slices.iter().try_for_each(|slice| Checked::new(&decode_inline(slice)?).map(drop))
+}
+
 /// A slice whose parts are known to fit together.
 ///
 /// A leader checks each slice before it enters the log, because applying it cannot refuse.
 pub(super) struct Checked<'a> {
     text: &'a str,
-    lengths: &'a [u32],
+    lengths: Vec<u32>,
     fingerprints: &'a [[u8; 16]],
-    pub asserts: &'a [[u32; 3]],
-    pub retracts: &'a [[u32; 3]],
+    pub asserts: Vec<[u32; 3]>,
+    pub retracts: Vec<[u32; 3]>,
     pub sweeps: Vec<Pattern<Fingerprint>>,
     pub increments: &'a [Increment],
     pub absorbs: Batch,
@@ -135,22 +148,25 @@ impl<'a> CheckedRaw<'a> {
 impl<'a> Checked<'a> {
     pub fn new(slice: &'a Slice) -> Result<Self, Malformed> {
         let malformed = Malformed::Message("the parts of a slice do not fit together");
-        let (Ok(text), (fingerprints, []), (asserts, []), (retracts, [])) = (
-            str::from_utf8(&slice.text),
-            slice.fingerprints.as_chunks(),
-            slice.asserts.as_chunks(),
-            slice.retracts.as_chunks(),
-        ) else {
+        let (Ok(text), (fingerprints, [])) =
+            (str::from_utf8(&slice.text), slice.fingerprints.as_chunks())
+        else {
             return Err(malformed);
         };
-        let lengths = slice.lengths.as_slice();
+        let lengths = decode_numbers::<1>(&slice.lengths)?.into_flattened();
+        let (asserts, retracts) =
+            (decode_numbers(&slice.asserts)?, decode_numbers(&slice.retracts)?);
         let cut = |rest: &'a str, &length: &u32| rest.get(length as usize..);
         let length = |&index: &u32| lengths.get(index as usize).copied();
         let counted = slice.increments.iter().flat_map(|one| [&one.subject, &one.predicate]);
         if fingerprints.len() != lengths.len()
             || lengths.iter().try_fold(text, cut) != Some("")
-            || slice.asserts.iter().chain(counted).any(|index| length(index).unwrap_or(0) == 0)
-            || slice.retracts.iter().any(|index| length(index).is_none())
+            || asserts
+                .as_flattened()
+                .iter()
+                .chain(counted)
+                .any(|index| length(index).unwrap_or(0) == 0)
+            || retracts.as_flattened().iter().any(|index| length(index).is_none())
         {
             return Err(malformed);
         }
@@ -169,6 +185,11 @@ impl<'a> Checked<'a> {
             absorbs,
             raw,
         })
+    }
+
+    /// How many terms it has.
+    pub fn terms(&self) -> usize {
+        self.lengths.len()
     }
 
     pub fn fingerprint(&self, index: u32) -> Fingerprint {

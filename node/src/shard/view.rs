@@ -102,6 +102,14 @@ pub(super) struct Search {
     /// The predicates to keep, if not all.
     pub predicates: Option<Arc<[Fingerprint]>>,
     pub after: Option<Position>,
+    /// Refuse, rather than filter a range that is wider than the matches.
+    pub only_if_indexed: bool,
+}
+
+impl From<Pattern<Fingerprint>> for Search {
+    fn from(pattern: Pattern<Fingerprint>) -> Self {
+        Self { pattern, predicates: None, after: None, only_if_indexed: false }
+    }
 }
 
 /// One step's matches.
@@ -165,6 +173,9 @@ impl Reading<'_> {
         let mut page = Page::default();
         if plan.is_empty() {
             return Ok(page);
+        }
+        if search.only_if_indexed && !plan.exact {
+            return Err(Status::unavailable("no index has the matches together").into());
         }
         (page.work.index, page.work.scan) = (plan.index.name().into(), !plan.exact);
         if limit.is_none() && plan.exact && self.is_plain(&pattern) {

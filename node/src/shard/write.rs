@@ -1,4 +1,4 @@
-//! Applies one committed transaction to a shard.
+//! Applies committed transactions to a shard.
 //!
 //! Only real changes are written: asserting a present triple or retracting an absent one leaves no
 //! trace. A triple that a slice both retracts and asserts is treated as asserted only.
@@ -34,9 +34,9 @@ impl Ledger<'_> {
         let Interned { ids, revealed } =
             dictionary::intern(self.store, next_id, slice.fingerprints(), slice.spellings())?;
         self.index_revealed(&revealed)?;
-        let retracts = sorted(known(slice.retracts, &ids));
+        let retracts = sorted(known(&slice.retracts, &ids));
         let counted = self.count(slice, &ids, &retracts)?;
-        let asserts = sorted(known(slice.asserts, &ids).chain(counted.iter().map(|one| one.0)));
+        let asserts = sorted(known(&slice.asserts, &ids).chain(counted.iter().map(|one| one.0)));
         if !self.sweep(slice, &asserts, tx)? {
             return Ok(false);
         }
@@ -48,29 +48,67 @@ impl Ledger<'_> {
                 retired.extend(probe.current(triple)?.map(|version| version.closed(tx)));
             }
         }
+        drop(probe);
         self.retire(&retired)?;
 
-        let mut added = Vec::with_capacity(asserts.len());
-        let mut probe = Probe::new(self.store, Index::Spo.current());
-        for triple in asserts {
-            let has_new_term = triple.into_array().iter().any(|&id| id >= first_new_id);
-            if has_new_term || probe.current(triple)?.is_none() {
-                added.push(Version::new(triple, tx));
-            }
-        }
-        self.insert(&added)?;
-        self.weigh_keys(&added)?;
-        let sighted = slice.asserts.iter().filter_map(|&[subject, predicate, object]| {
-            Some((ids[predicate as usize]?, slice.fingerprint(subject), slice.fingerprint(object)))
-        });
+        let versions = asserts.into_iter().map(|triple| Version::new(triple, tx));
+        self.add_absent(versions.collect(), first_new_id)?;
         let counted =
             counted.iter().map(|&(triple, subject, object)| (triple.predicate, subject, object));
-        statistics::observe(self.store, sighted.chain(counted))?;
+        statistics::observe(self.store, sightings(slice, &ids).chain(counted))?;
         self.spend(slice.asserts.len() + slice.retracts.len() + slice.increments.len());
 
         self.absorb(&slice.absorbs, tx)?;
         self.write_pairs(&slice.raw, tx)?;
         Ok(true)
+    }
+
+    /// Applies slices that only add triples, each with its transaction, in one pass over each tree.
+    pub fn write_additions(&mut self, slices: &[(u64, Checked<'_>)]) -> StateResult<()> {
+        let (first_new_id, all) = (self.state.next_term_id, slices.iter().map(|(_, slice)| slice));
+        let (fingerprints, spellings) =
+            (all.clone().flat_map(Checked::fingerprints), all.flat_map(Checked::spellings));
+        let Interned { ids, revealed } =
+            dictionary::intern(self.store, &mut self.state.next_term_id, fingerprints, spellings)?;
+        self.index_revealed(&revealed)?;
+        let numbered = slices.iter().scan(ids.as_slice(), |rest, (tx, slice)| {
+            Some((*tx, slice, rest.split_off(..slice.terms())?))
+        });
+        let mut versions = Vec::with_capacity(slices.iter().map(|(_, it)| it.asserts.len()).sum());
+        for (tx, slice, ids) in numbered.clone() {
+            versions.extend(known(&slice.asserts, ids).map(|triple| Version::new(triple, tx)));
+        }
+        self.spend(versions.len());
+        // Of several transactions that assert one triple, the first adds it.
+        versions.sort_unstable_by_key(|version| (version.item, version.asserted));
+        versions.dedup_by_key(|version| version.item);
+        self.add_absent(versions, first_new_id)?;
+        statistics::observe(self.store, numbered.flat_map(|(_, slice, ids)| sightings(slice, ids)))
+    }
+
+    /// Inserts those of the sorted versions whose triples are absent.
+    fn add_absent(&mut self, versions: Vec<Version>, first_new_id: TermId) -> StateResult<()> {
+        let is_old =
+            |triple: Triple<TermId>| triple.into_array().iter().all(|&id| id < first_new_id);
+        let old = versions.iter().map(|version| version.item).filter(|&triple| is_old(triple));
+        let keys: Vec<_> = old.map(|triple| [triple.subject, triple.predicate]).collect();
+        // A key's least value is far cheaper to find than a triple, and mostly settles it.
+        let mut least = self.store.first_values(Index::Spo.current(), &keys)?.into_iter();
+        let mut added = Vec::with_capacity(versions.len());
+        let mut probe = Probe::new(self.store, Index::Spo.current());
+        for version in versions {
+            let triple = version.item;
+            let least = is_old(triple).then(|| least.next()).flatten().flatten();
+            if least.is_none_or(|[least, _]| least > triple.object)
+                || probe.current(triple)?.is_none()
+            {
+                added.push(version);
+            }
+        }
+        // Its snapshot would make the store copy what it changes.
+        drop(probe);
+        self.insert(&added)?;
+        self.weigh_keys(&added)
     }
 
     /// Numbers terms that come without fingerprints, and returns each one's id and fingerprint.
@@ -268,6 +306,16 @@ pub(super) fn expired(book: &Rulebook, micros: u64) -> Vec<(TermId, EntryRange)>
         Some((id, stored_range(edition.index, &Entry::with_keys(keys))))
     });
     ranges.collect()
+}
+
+/// Each assert's predicate, with the fingerprints of its subject and object.
+fn sightings(
+    slice: &Checked<'_>,
+    ids: &[Option<TermId>],
+) -> impl Iterator<Item = (TermId, Fingerprint, Fingerprint)> {
+    slice.asserts.iter().filter_map(|&[subject, predicate, object]| {
+        Some((ids[predicate as usize]?, slice.fingerprint(subject), slice.fingerprint(object)))
+    })
 }
 
 /// The rows whose terms all have ids.

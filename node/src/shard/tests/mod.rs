@@ -8,7 +8,7 @@ mod rig;
 use tercet_model::{Cid, Key, Pattern, Term};
 use tercet_proto::internal::shard_command::Command;
 use tercet_proto::internal::{Advance, Edition, Layout, Registration, Slice, Stage, Vantage};
-use tercet_proto::keys::RawPair;
+use tercet_proto::keys::{RawPair, encode_numbers};
 use tercet_proto::topology::THIS_TX;
 use tercet_proto::v1::{Definition, IndexProfile};
 
@@ -75,8 +75,7 @@ fn a_recent_read_of_a_key_does_not_walk_its_history() {
         .map_bound(|name| rig::fingerprint(&name.parse().unwrap()));
     for (as_of, value) in [(20, 20), (195, 194)] {
         let reading = contents.at(&Vantage { as_of, ..Default::default() }).unwrap();
-        let page =
-            reading.read(&Search { pattern: key, predicates: None, after: None }, Some(9)).unwrap();
+        let page = reading.read(&Search::from(key), Some(9)).unwrap();
         assert_eq!(
             Vec::from_iter(page.triples.iter().map(|t| t.object.to_term())),
             [Term::from(value)]
@@ -100,10 +99,7 @@ fn long_terms_shorten_a_page_and_lose_nothing() {
     let long = ["x", "y", "z"].map(|letter| letter.repeat(dictionary::PAGE_TEXT_BYTES + 1));
     let mut rig = one_shard();
     rig.commit(&Transaction::asserting(&long.each_ref().map(|object| ["a", "p", object])));
-    let (contents, search) = (
-        rig.members[0].shard.view().latest,
-        Search { pattern: Pattern::ANY, predicates: None, after: None },
-    );
+    let (contents, search) = (rig.members[0].shard.view().latest, Search::from(Pattern::ANY));
     let reading = contents.at(&Vantage { as_of: 1, ..Default::default() }).unwrap();
     assert_eq!(reading.read(&search, Some(10)).unwrap().count, 1);
     assert!(objects(&mut rig) == long);
@@ -185,10 +181,10 @@ fn a_slice_that_could_not_be_applied_is_refused_beforehand() {
     let sound = Transaction::asserting(&[["é", "p", "b"]]).slice(1, 0, 0);
     assert!(Checked::new(&sound).is_ok());
     for unsound in [
-        Slice { lengths: vec![1, 2, 1], ..sound.clone() },
-        Slice { lengths: vec![2, 2, 0], ..sound.clone() },
-        Slice { asserts: vec![0, 1], ..sound.clone() },
-        Slice { retracts: vec![0, 1, 3], ..sound.clone() },
+        Slice { lengths: encode_numbers(&[1, 2, 1]), ..sound.clone() },
+        Slice { lengths: encode_numbers(&[2, 2, 0]), ..sound.clone() },
+        Slice { asserts: encode_numbers(&[0, 1]), ..sound.clone() },
+        Slice { retracts: encode_numbers(&[0, 1, 3]), ..sound.clone() },
         Slice { fingerprints: vec![0; 32].into(), ..sound.clone() },
         Slice { text: vec![0xFF; 4].into(), ..sound.clone() },
     ] {

@@ -59,6 +59,17 @@ impl Run {
         });
         let (blob, sweeps) =
             (vec![self.random.random_range(0..2)], usize::from(self.random.random_ratio(1, 3)));
+        if self.random.random_ratio(1, 4) {
+            // Shards apply such transactions together. The second asserts some triples again.
+            let again = asserts[asserts.len() / 2..].to_vec();
+            self.rig.stage(&Transaction {
+                asserts: asserts.split_off(asserts.len() / 3),
+                ..Default::default()
+            });
+            self.rig
+                .stage(&Transaction { asserts: [asserts, again].concat(), ..Default::default() });
+            return;
+        }
         let inserts = self.some(6, Self::pair).into_iter();
         let transaction = Transaction {
             asserts,

@@ -62,7 +62,7 @@ impl Rig {
         at: At,
     ) -> StateResult<Vec<Triple>> {
         let predicates = kept.map(|kept| kept.iter().map(fingerprint).collect());
-        let search = Search { pattern: pattern.map_bound(fingerprint), predicates, after: None };
+        let search = Search { predicates, ..pattern.map_bound(fingerprint).into() };
         let found = self.gather(at, at.tx, |reading, after| {
             let page = reading.read(&Search { after: *after, ..search.clone() }, Some(3))?;
             *after = page.next;

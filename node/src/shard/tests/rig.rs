@@ -11,7 +11,7 @@ use tercet_proto::internal::{
     Advance, Committed, Horizon, Layout, PackRequest, RawChanges, Rules, ShardCommand, Slice,
     Stage, StageId,
 };
-use tercet_proto::keys::{RawPair, encode_fingerprint};
+use tercet_proto::keys::{RawPair, encode_fingerprint, encode_numbers};
 use tercet_proto::topology::THIS_TX;
 use tercet_proto::v1::{IndexProfile, KeyMetadata};
 
@@ -78,21 +78,22 @@ impl Transaction {
             expires,
             rules_tx,
             text: asserted.iter().map(Term::as_str).collect::<String>().into(),
-            lengths: lengths.chain(retracted.iter().map(|_| 0)).collect(),
+            lengths: encode_numbers(&Vec::from_iter(lengths.chain(retracted.iter().map(|_| 0)))),
             fingerprints: asserted
                 .iter()
                 .chain(&retracted)
                 .flat_map(|term| encode_fingerprint(fingerprint(term)))
                 .collect(),
-            asserts: (0..middle).collect(),
-            retracts: (middle..end).collect(),
+            asserts: encode_numbers(&Vec::from_iter(0..middle)),
+            retracts: encode_numbers(&Vec::from_iter(middle..end)),
             sweeps: self.sweeps.iter().map(|sweep| sweep.map_bound(fingerprint).into()).collect(),
             raw: Some(RawChanges {
                 inserts: inserts.iter().flat_map(|(pair, _)| pair.to_bytes()).collect(),
                 deletes: self.deletes.iter().flat_map(|pair| pair.to_bytes()).collect(),
                 sweeps: self.key_sweeps.iter().flat_map(|key| key.0).collect(),
                 metadata: markers.into_iter().map(blob).collect(),
-            }),
+            })
+            .filter(|raw| *raw != RawChanges::default()),
             ..Default::default()
         }
     }
@@ -190,7 +191,8 @@ impl Rig {
             .is_some_and(|one| one.kind == "single")
     }
 
-    /// Stages a transaction and commits it in the model. The shards have yet to hear of the commit.
+    /// Commits a transaction in the model, with every third one inline and the others staged.
+    /// The shards have yet to hear of the commit.
     pub fn stage(&mut self, transaction: &Transaction) {
         let mut state = self.state().clone();
         let is_replaced = |old: &Triple| {
@@ -216,6 +218,11 @@ impl Rig {
         let (tx, layout) = (self.latest(), self.rules.layout().compile());
         for id in 0..layout.shards() {
             let slice = transaction.part(&layout, id).slice(tx, u64::MAX, self.rules.tx);
+            if tx.is_multiple_of(3) {
+                let work = Some(Work::Inline(slice.encode_to_vec().into()));
+                self.members[id as usize].commits.push(Committed { tx, work });
+                continue;
+            }
             self.members[id as usize]
                 .commits
                 .push(Committed { tx, work: slice.id.map(Work::Stage) });
