@@ -15,6 +15,8 @@ pub struct Activity {
     pub merges: u64,
     /// Inserts and removes that moved from one level of a tree towards the bottom.
     pub pairs_moved_down: u64,
+    /// Times that a checkpoint left a merge of levels for later ones to go on with.
+    pub merges_paused: u64,
     /// Segments whose live data the cleaner copied out.
     pub segments_cleaned: u64,
 }
@@ -28,6 +30,7 @@ impl Activity {
         self.splits += other.splits;
         self.merges += other.merges;
         self.pairs_moved_down += other.pairs_moved_down;
+        self.merges_paused += other.merges_paused;
         self.segments_cleaned += other.segments_cleaned;
     }
 }

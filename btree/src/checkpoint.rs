@@ -8,20 +8,18 @@ use parking_lot::Mutex;
 
 use crate::cleaner::{self, Usage};
 use crate::cursor::Merge;
-use crate::delta::{Delta, DeltaSlice};
-use crate::layers::{BlobLayers, BufferRun, TreeLayers};
-use crate::manifest::{Level, Manifest, StoredTree};
+use crate::delta::DeltaSlice;
+use crate::layers::{BlobLayers, TreeLayers};
+use crate::levels::Arrival;
+use crate::manifest::{Level, Manifest, Named, StoredTree};
 use crate::rows::Span;
 use crate::segment::{Segment, Writer};
 use crate::snapshot::Content;
-use crate::tree::Edit;
-use crate::{Activity, Result, Saved, Sizes, Workroom, blob, levels};
+use crate::tree::{Append, Edit};
+use crate::{Activity, Result, Saved, Sizes, Workroom, blob};
 
-/// The words of rows that a compaction holds in memory at a time.
-const REBUILD_BATCH: usize = 1 << 20;
-
-/// About how many times a merge holds its change: joined, divided, and as the rows that it displaces.
-const MERGE_COPIES: usize = 5;
+/// About how many times a merge holds a change that it gathers: joined, and then divided.
+const MERGE_COPIES: usize = 3;
 
 /// Lets only a store's latest checkpoint write, and only one at a time. Recovery takes the
 /// highest-numbered manifest, which must therefore be the latest.
@@ -115,33 +113,48 @@ impl Checkpoint {
 
     fn write_segments(&self, writer: &mut Writer) -> Result<(Manifest, u64)> {
         let mut manifest = Manifest { applied_index: self.applied_index, ..Manifest::default() };
-        for tree in &self.content.trees {
-            let stored = match self.compacting {
-                true => self.rebuild_tree(writer, tree)?,
-                false => self.merge_tree(writer, tree)?,
-            };
-            manifest.trees.push((tree.name.clone(), stored));
-        }
         for map in &self.content.blobs {
             manifest.blobs.push((map.name.clone(), merge_blobs(writer, map)?));
+        }
+        if self.compacting {
+            for tree in &self.content.trees {
+                manifest.trees.push((tree.name.clone(), self.rebuild_tree(writer, tree)?));
+            }
+        } else {
+            manifest.trees = self.merge_trees(writer)?;
         }
         self.clean(writer, &mut manifest)?;
         let last = writer.commit(&mut manifest, &self.state)?;
         Ok((manifest, last))
     }
 
-    fn merge_tree(&self, writer: &mut Writer, tree: &TreeLayers) -> Result<Arc<StoredTree>> {
-        let shape = tree.stored.shape;
-        let _room = self
-            .workroom
-            .take(MERGE_COPIES * tree.runs.iter().map(|run| run.bytes()).sum::<usize>());
-        let delta = Delta::of_runs(&tree.runs, shape.width());
-        if delta.words() == 0 {
-            return Ok(tree.stored.clone());
+    /// Writes what will live longest first, so that it shares few segments with what dies soon.
+    fn merge_trees(&self, writer: &mut Writer) -> Result<Named> {
+        let (mut trees, mut arrivals) = (Named::new(), Vec::new());
+        for (index, tree) in self.content.trees.iter().enumerate() {
+            trees.push((tree.name.clone(), tree.stored.clone()));
+            if !tree.runs.is_empty() {
+                let edit = Edit::new(tree.stored.shape, self.promotion_threshold);
+                let runs = tree.runs.iter().map(|run| run.as_slice()).collect();
+                arrivals.push((index, Arrival::new(writer, edit, &tree.stored, runs)?));
+            }
         }
-        writer.rewrite(&tree.name, &tree.stored, |writer, stored| {
-            levels::merge(writer, Edit::new(shape, self.promotion_threshold), stored, delta)
-        })
+        for only_appends in [true, false] {
+            for (index, arrival) in &arrivals {
+                if arrival.only_appends() == only_appends {
+                    let (name, tree) = &mut trees[*index];
+                    *tree = writer.rewrite(name, tree, |to, tree| arrival.append(to, tree))?;
+                    writer.end_of_level();
+                }
+            }
+            writer.end_of_lifetime();
+        }
+        for (index, arrival) in &arrivals {
+            let _room = self.workroom.take(MERGE_COPIES * arrival.gathered_bytes());
+            let (name, tree) = &mut trees[*index];
+            *tree = writer.rewrite(name, tree, |to, tree| arrival.merge(to, tree))?;
+        }
+        Ok(trees)
     }
 
     fn rebuild_tree(&self, writer: &mut Writer, tree: &Arc<TreeLayers>) -> Result<Arc<StoredTree>> {
@@ -149,20 +162,15 @@ impl Checkpoint {
         let segments = Arc::new(self.content.segments.for_one_pass());
         let mut merge = Merge::new(segments, Ok(Some(tree)), Span::all(shape.width()));
         writer.rewrite(&tree.name, &StoredTree::empty(shape), |writer, stored| {
-            let mut level = Level::empty(shape);
-            let mut rows = Vec::new();
+            let mut append = Append::new(Edit::new(shape, self.promotion_threshold), None);
             while !merge.peek()?.is_empty() {
-                rows.clear();
-                merge.read(REBUILD_BATCH, &mut rows)?;
-                let delta = DeltaSlice { removes: &[], inserts: &rows };
-                Edit::new(shape, self.promotion_threshold).apply(
-                    writer,
-                    &mut level.inserts,
-                    delta,
-                )?;
+                merge.read(append.rows().len() + 1, append.rows())?;
+                append.advance(writer)?;
             }
-            stored.levels.extend(Some(level).filter(|level| !level.is_empty()));
-            writer.end_of_level()
+            stored.levels.push(Level::of(append.finish(writer)?));
+            stored.drop_empty_levels();
+            writer.end_of_level();
+            Ok(())
         })
     }
 
@@ -183,28 +191,27 @@ impl Checkpoint {
         writer.activity.segments_cleaned += vacate.len() as u64;
 
         let must_move = |tree: &StoredTree| vacate.iter().any(|old| tree.live.contains_key(old));
+        for (name, index) in manifest.blobs.iter_mut().filter(|(_, index)| must_move(index)) {
+            *index =
+                writer.rewrite(name, index, |writer, index| blob::vacate(writer, index, vacate))?;
+        }
         for (name, tree) in manifest.trees.iter_mut().filter(|(_, tree)| must_move(tree)) {
             let edit = Edit { vacate, ..Edit::new(tree.shape, self.promotion_threshold) };
             *tree = writer.rewrite(name, tree, |writer, tree| {
                 tree.levels.iter_mut().try_for_each(|level| {
+                    writer.end_of_level();
                     edit.apply(writer, &mut level.inserts, DeltaSlice::default())?;
                     edit.without_lists().apply(writer, &mut level.removes, DeltaSlice::default())
                 })
             })?;
-        }
-        for (name, index) in manifest.blobs.iter_mut().filter(|(_, index)| must_move(index)) {
-            *index =
-                writer.rewrite(name, index, |writer, index| blob::vacate(writer, index, vacate))?;
         }
         Ok(())
     }
 }
 
 fn merge_blobs(writer: &mut Writer, map: &BlobLayers) -> Result<Arc<StoredTree>> {
-    let newest_first = map.runs.iter().rev().cloned();
-    match newest_first.reduce(|newer, older| Arc::new(older.then(&newer))) {
-        Some(changes) => writer
-            .rewrite(&map.name, &map.stored, |writer, index| blob::merge(writer, index, &changes)),
-        None => Ok(map.stored.clone()),
+    if map.runs.is_empty() {
+        return Ok(map.stored.clone());
     }
+    writer.rewrite(&map.name, &map.stored, |writer, index| blob::merge(writer, index, &map.runs))
 }

@@ -4,15 +4,17 @@ use std::cmp::Ordering;
 use std::iter::FusedIterator;
 use std::sync::Arc;
 
-use crate::delta::Delta;
-use crate::layers::TreeLayers;
-use crate::rows::{Row, Span, compare, gallop, less, lower_bound, same};
+use crate::filter::{LazyFilter, Mark};
+use crate::layers::{TreeLayers, TreeRun};
+use crate::rows::{Row, Span, compare, gallop, less, locate, same};
 use crate::segment::{Fetch, Segments};
 use crate::tree::Scan;
+use crate::window::{Side, WINDOW_ROWS, Window};
 use crate::{Error, Pair, Result};
 
-/// A point read wants one pair, and a long scan wants many, so batches grow up to this.
-const LARGEST_BATCH: usize = 512;
+/// A point read wants one pair, and a long scan wants many, so batches grow. From this size on they
+/// are merged by windows, which cost more to set up and less for each row.
+const WINDOW_BATCH: usize = 64;
 
 /// The pairs of a range, in order, as of the snapshot that made it. It ends after an error.
 pub struct Cursor<const K: usize, const V: usize> {
@@ -58,7 +60,7 @@ struct Source {
 }
 
 enum Place {
-    Buffer { run: Arc<Delta>, consumed: usize },
+    Buffer { run: Arc<TreeRun>, consumed: usize },
     Disk(Scan),
 }
 
@@ -84,7 +86,7 @@ impl Source {
     fn seek(&mut self, fetch: &dyn Fetch, target: &[u64]) -> Result<()> {
         match &mut self.place {
             Place::Disk(scan) => scan.seek(fetch, target),
-            _ => self.consume(fetch, gallop(self.rows(), target.len(), target) * target.len()),
+            _ => self.consume(fetch, locate(self.rows(), target.len(), target) * target.len()),
         }
     }
 
@@ -111,6 +113,7 @@ pub(crate) struct Merge {
     /// The words of `rows` that have been consumed.
     consumed: usize,
     batch: usize,
+    window: Window,
 }
 
 impl Merge {
@@ -124,7 +127,15 @@ impl Merge {
             Ok(None) => Progress::Open(Vec::new()),
             Err(error) => Progress::Failed(Box::new(error)),
         };
-        Self { segments, span, progress, rows: Vec::new(), consumed: 0, batch: 1 }
+        Self {
+            segments,
+            span,
+            progress,
+            rows: Vec::new(),
+            consumed: 0,
+            batch: 1,
+            window: Window::default(),
+        }
     }
 
     /// The next rows, without moving past them. There is at least one until the span ends.
@@ -175,9 +186,16 @@ impl Merge {
         };
         let width = self.span.start.len();
         let wanted = self.batch * width;
-        self.batch = LARGEST_BATCH.min(4 * self.batch);
+        self.batch = WINDOW_ROWS.min(4 * self.batch);
+        if !sources.is_empty() {
+            self.rows.reserve(wanted.max(16 * width));
+        }
         while self.rows.len() < wanted && !sources.is_empty() {
-            self.step(&mut sources, width, wanted).inspect_err(|_| self.rows.clear())?;
+            let stepped = match sources.len() > 1 && wanted >= WINDOW_BATCH * width {
+                true => self.merge_window(&mut sources, width, wanted),
+                false => self.step(&mut sources, width, wanted),
+            };
+            stepped.inspect_err(|_| self.rows.clear())?;
         }
         self.progress = Progress::Open(sources);
         Ok(!self.rows.is_empty())
@@ -185,24 +203,64 @@ impl Merge {
 
     fn open(&self, tree: &TreeLayers) -> Result<Vec<Source>> {
         let (start, width) = (&self.span.start, self.span.start.len());
+        let (segments, mark) = (&*self.segments, self.span.first_word().map(Mark::of));
+        let excludes = |filter: &LazyFilter| {
+            filter.get().zip(mark).is_some_and(|(filter, mark)| !filter.may_hold(&mark))
+        };
         let mut sources = Vec::new();
         for (root, removes) in tree.stored.roots() {
-            let scan = Scan::new(root, &*self.segments, start)?;
-            let source = Source { removes, place: Place::Disk(scan) };
-            if source.is_within(&self.span) {
-                sources.push(source);
+            let (path, leaf) = Scan::path_to_leaf(root, segments, start)?;
+            // From a branch's last leaf, the span may reach leaves that its filter does not cover.
+            if path.last().is_none_or(|(up, child)| child + 1 == up.len || !excludes(&up.filter)) {
+                let scan = Scan::before(path, leaf.page(segments)?, start);
+                sources.push(Source { removes, place: Place::Disk(scan) });
             }
         }
-        for run in &tree.runs {
+        for run in tree.runs.iter().filter(|run| !excludes(&run.filter)) {
+            let before = sources.len();
             for (rows, removes) in [(&run.removes, true), (&run.inserts, false)] {
-                let consumed = lower_bound(rows, width, start) * width;
+                let consumed = locate(rows, width, start) * width;
                 if consumed < rows.len() && self.span.ends_after(&rows[consumed..]) {
                     let place = Place::Buffer { run: run.clone(), consumed };
                     sources.push(Source { removes, place });
                 }
             }
+            if mark.is_some() && sources.len() == before {
+                run.count_lookups(1, width);
+            }
         }
+        for source in &mut sources {
+            let Place::Disk(scan) = &mut source.place else { break };
+            scan.seek_in_leaf(segments, start)?;
+            let is_absent = mark.is_some() && scan.rows().first() != start.first();
+            if let Some(branch) = scan.branch().filter(|_| is_absent) {
+                segments.count_lookups(branch, 1)?;
+            }
+        }
+        sources.retain(|source| source.is_within(&self.span));
         Ok(sources)
+    }
+
+    /// Takes the rows of all sources, as far as each has some at hand.
+    fn merge_window(
+        &mut self,
+        sources: &mut Vec<Source>,
+        width: usize,
+        wanted: usize,
+    ) -> Result<()> {
+        let sides = sources.iter().map(|source| {
+            let mut rows = &source.rows()[..source.rows().len().min(wanted)];
+            if !self.span.ends_after(&rows[rows.len() - width..]) {
+                rows = &rows[..self.span.count_before_end(rows, width) * width];
+            }
+            Side { rows, removes: source.removes }
+        });
+        self.window.merge(sides, width, &mut self.rows, &mut Vec::new());
+        for (source, &words) in sources.iter_mut().zip(&self.window.taken) {
+            source.consume(&*self.segments, words)?;
+        }
+        sources.retain(|source| source.is_within(&self.span));
+        Ok(())
     }
 
     /// Takes rows from the source with the least one, as far as the next source's first row.

@@ -4,9 +4,9 @@
 //! the sum of the counts of the layers.
 
 use std::borrow::Cow;
-use std::sync::Arc;
 
-use crate::rows::{Span, difference, gallop, union};
+use crate::rows::{difference, gallop};
+use crate::union::union;
 
 /// Two disjoint sets of sorted rows.
 #[derive(Clone, Debug, Default)]
@@ -35,11 +35,6 @@ impl Delta {
         DeltaSlice { removes: &self.removes, inserts: &self.inserts }
     }
 
-    pub fn extend(&mut self, later_rows: DeltaSlice) {
-        self.removes.extend_from_slice(later_rows.removes);
-        self.inserts.extend_from_slice(later_rows.inserts);
-    }
-
     /// The change made by this one and then `newer`.
     pub fn then(&self, newer: &Self, width: usize) -> Self {
         let merged = |older: &[u64], undone: &[u64], newer: &[u64], undoing: &[u64]| {
@@ -49,26 +44,6 @@ impl Delta {
             removes: merged(&self.removes, &newer.inserts, &newer.removes, &self.inserts),
             inserts: merged(&self.inserts, &newer.removes, &newer.inserts, &self.removes),
         }
-    }
-
-    /// The change made by all of `runs`, which are given oldest first.
-    pub fn of_runs(runs: &[Arc<Self>], width: usize) -> Cow<'_, Self> {
-        let newest_first = runs.iter().rev().map(|run| Cow::Borrowed(&**run));
-        newest_first
-            .reduce(|newer, older| Cow::Owned(older.then(&newer, width)))
-            .unwrap_or_default()
-    }
-
-    /// The parts inside and outside `spans`, which are sorted and disjoint.
-    pub fn partition(&self, spans: &[Span], width: usize) -> (Self, Self) {
-        let (mut inside, mut outside) = (Self::default(), Self::default());
-        let mut rest = self.as_slice();
-        for span in spans {
-            outside.extend(rest.take_before(Some(&span.start), width));
-            inside.extend(rest.take_before(span.end.as_deref(), width));
-        }
-        outside.extend(rest);
-        (inside, outside)
     }
 }
 

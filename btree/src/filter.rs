@@ -1,66 +1,105 @@
-//! A Bloom filter over the keys of the leaves under one branch.
+//! Bloom filters over the first words of rows, which let a lookup skip a layer that lacks its key.
 //!
-//! It lives only in the cache, and learns each leaf when a bulk lookup first reads it. At a tenth
-//! of the size of leaves of hashes, it spares most misses a read once a tree outgrows the cache.
+//! They live only in memory: one over the leaves under a branch, and one over a run of the write
+//! buffer. Each is built once lookups have wasted about as much time as that takes.
 
 use std::hash::BuildHasher;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use foldhash::quality::FixedState;
 
-use crate::page::{MAX_ENTRIES, Page};
+/// About 13 bits a word, which lets through one absent word in 130.
+const WORDS_PER_BLOCK: usize = 10;
 
-/// About 11 bits a key.
-const KEYS_PER_WORD: u64 = 6;
+/// A word's bits are all in one block, so a test costs one cache miss.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(align(16))]
+struct Block([u64; 2]);
 
-pub struct Filter {
-    learned: Box<[AtomicBool]>,
-    /// A key's bits are all in one word, so a test costs one cache miss.
-    words: Box<[AtomicU64]>,
+/// What a word looks like in every filter.
+#[derive(Clone, Copy)]
+pub struct Mark {
+    /// Its place, as a fraction of a filter's length.
+    place: u32,
+    bits: [u64; 2],
 }
 
+impl Mark {
+    #[inline(always)]
+    pub fn of(word: u64) -> Self {
+        let hash = FixedState::default().hash_one(word);
+        let bit = |field: u32| 1u64 << (hash >> (6 * field) & 63);
+        let bits = [bit(0) | bit(1) | bit(2), bit(3) | bit(4) | bit(5)];
+        Self { place: (hash >> 32) as u32, bits }
+    }
+}
+
+#[derive(Debug)]
+pub struct Filter(Box<[Block]>);
+
 impl Filter {
-    fn words_for(branch: &Page) -> usize {
-        let keys = branch.links.iter().map(|leaf| leaf.link.pairs.min(MAX_ENTRIES as u64));
-        keys.sum::<u64>().div_ceil(KEYS_PER_WORD) as usize
+    pub fn memory_for(words: usize) -> usize {
+        (words / WORDS_PER_BLOCK + 1) * size_of::<Block>()
     }
 
-    pub fn memory_for(branch: &Page) -> usize {
-        size_of::<Self>() + branch.len + Self::words_for(branch) * size_of::<u64>()
+    /// A filter of `words`, of which about `count` are distinct.
+    pub fn new(count: usize, words: impl Iterator<Item = u64>) -> Self {
+        let mut filter = Self(vec![Block::default(); count / WORDS_PER_BLOCK + 1].into());
+        words.map(Mark::of).for_each(|mark| {
+            let Block(block) = &mut filter.0[filter.index(&mark)];
+            *block = [block[0] | mark.bits[0], block[1] | mark.bits[1]];
+        });
+        filter
     }
 
-    pub fn new(branch: &Page) -> Self {
-        Self {
-            learned: (0..branch.len).map(|_| AtomicBool::new(false)).collect(),
-            words: (0..Self::words_for(branch)).map(|_| AtomicU64::new(0)).collect(),
-        }
+    #[inline(always)]
+    pub fn may_hold(&self, mark: &Mark) -> bool {
+        let Block(block) = self.0[self.index(mark)];
+        (mark.bits[0] & !block[0]) | (mark.bits[1] & !block[1]) == 0
     }
 
-    /// Whether the branch's leaf `child` certainly lacks `key`.
-    pub fn excludes(&self, child: usize, key: &[u64]) -> bool {
-        let (word, bits) = self.place(key);
-        self.learned[child].load(Ordering::Acquire) && word.load(Ordering::Relaxed) & bits != bits
+    #[inline(always)]
+    fn index(&self, mark: &Mark) -> usize {
+        ((u64::from(mark.place) * self.0.len() as u64) >> 32) as usize
     }
+}
 
-    /// Adds the keys of `leaf`, which is the branch's leaf `child`, unless they are in already.
-    pub fn learn(&self, child: usize, leaf: &Page) {
-        if self.learned[child].load(Ordering::Relaxed) {
-            return;
-        }
-        let mut rows = Vec::new();
-        leaf.unpack(0..leaf.len, &mut rows);
-        for row in rows.chunks_exact(leaf.shape.width()) {
-            let (word, bits) = self.place(&row[..leaf.shape.key]);
-            word.fetch_or(bits, Ordering::Relaxed);
-        }
-        self.learned[child].store(true, Ordering::Release);
-    }
+/// A filter that is built only once it would have paid for itself.
+#[derive(Debug, Default)]
+pub struct LazyFilter {
+    filter: OnceLock<Filter>,
+    lookups: AtomicUsize,
+}
 
+impl LazyFilter {
     #[inline]
-    fn place(&self, key: &[u64]) -> (&AtomicU64, u64) {
-        let hash = key.iter().fold(0, |hash, word| FixedState::default().hash_one((hash, word)));
-        let word = ((hash >> 32) * self.words.len() as u64) >> 32;
-        let bits = (0..5).fold(0, |bits, probe| bits | 1 << (hash >> (6 * probe) & 63));
-        (&self.words[word as usize], bits)
+    pub fn get(&self) -> Option<&Filter> {
+        self.filter.get()
+    }
+
+    /// Counts lookups that had no filter, and tells the one caller who brings them up to `price`
+    /// to build it. Others go on without it meanwhile, and never wait.
+    pub fn is_due_after(&self, lookups: usize, price: usize) -> bool {
+        let before = self.lookups.fetch_add(lookups, Ordering::Relaxed);
+        before < price && price <= before + lookups
+    }
+
+    pub fn set(&self, filter: Filter) {
+        self.filter.get_or_init(|| filter);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_filter_holds_its_words_and_few_others() {
+        let filter = Filter::new(50_000, (0..100_000).step_by(2));
+        let held = |first| (first..100_000).step_by(2).filter(|&w| filter.may_hold(&Mark::of(w)));
+
+        assert_eq!(held(0).count(), 50_000);
+        assert!(held(1).count() < 600);
     }
 }

@@ -107,7 +107,7 @@ impl Structures {
     }
 
     fn read_blobs(&self, index: Root) -> Result<()> {
-        let levels = vec![Level { inserts: Some(index), ..Level::empty(INDEX) }];
+        let levels = vec![Level::of(Some(index))];
         let mut lookup = Lookup::new(self, &StoredTree { levels, ..StoredTree::empty(INDEX) });
         let mut steps = 0..MAX_STEPS;
         for_each_block(self, Some(index), |link| {

@@ -1,238 +1,277 @@
-//! Decides which level of a tree each buffered row is merged into.
+//! Decides which level of a tree each buffered row goes to, and which levels merge.
 //!
-//! Merging a few rows into each leaf of a large tree rewrites all of it. So a tree has smaller
-//! trees above it, which absorb scattered changes. A level that is over its capacity hands one
-//! range down per checkpoint, and sweeps the key space in turn, so the range that it hands down is
-//! its densest. Rows that are dense already, as appends are, pass through every level.
-
-use std::borrow::Cow;
+//! Merging a few rows into each leaf of a large tree rewrites all of it. So scattered changes make
+//! a new level, and a level merges with those above it once they have grown to its size. As in a
+//! binary counter, a row is then written about once for each fourfold growth of its tree. Appends
+//! and dense removes touch few leaves, and go straight to where they belong.
 
 use crate::Result;
 use crate::delta::{Delta, DeltaSlice};
 use crate::manifest::{Level, StoredTree};
-use crate::page::LEAF;
-use crate::rows::{Row, Span, at, same, union};
+use crate::rows::{Row, Span, same};
 use crate::segment::{Fetch, Writer};
-use crate::tree::{Edit, Root, Scan, pairs};
+use crate::tree::{Append, Drain, Edit, Root, Scan, pairs};
+use crate::window::{Side, WINDOW_ROWS, Window, net, sides};
 
-/// Each level holds this many times more than the one above it.
-const GROWTH: u64 = 8;
-/// A change goes straight into a bottom leaf that holds at most this many pairs for each row of it.
+/// A tree of one level is edited in place while it has fewer than this many times `level_pairs`.
+const SMALL_TREE: u64 = 8;
+/// Removes are dense where the tree has at most this many rows for each of them.
 const DENSE: u64 = 4;
-/// A dense change takes down at most this many of a level's rows for each of its own.
-const CARRIED: u64 = 4;
-/// A remove takes this much of a level's capacity, as it slows reads until it meets its pair.
-const REMOVE_WEIGHT: u64 = 4;
+/// Removes slow reads until they meet their pairs, so all levels merge at one in this many inserts.
+const INSERTS_PER_REMOVE: u64 = 16;
+/// A checkpoint takes a merge further by this many rows for each that it brings to the tree,
+const PACE: u64 = 8;
+/// or by this many times `level_pairs` if that is more.
+const LEAST_STEP: u64 = 128;
 
-/// Merges `delta` into `tree`.
-pub fn merge(
+/// The buffered changes of one tree, on their way into its levels.
+pub struct Arrival<'a> {
+    edit: Edit<'static>,
+    /// Oldest first.
+    runs: Vec<DeltaSlice<'a>>,
+    /// The parts of the runs that lie beyond all that the tree holds.
+    appended: Vec<DeltaSlice<'a>>,
+    /// The most rows that each merge may write.
+    budget: u64,
+    in_place: bool,
+}
+
+impl<'a> Arrival<'a> {
+    pub fn new(
+        writer: &Writer,
+        edit: Edit<'static>,
+        tree: &StoredTree,
+        mut runs: Vec<DeltaSlice<'a>>,
+    ) -> Result<Self> {
+        let (width, level_pairs) = (tree.shape.width(), writer.sizes.level_pairs as u64);
+        let arriving = rows_of(&runs, width);
+        let budget = (PACE * arriving).max(LEAST_STEP * level_pairs);
+        let in_place = matches!(&tree.levels[..], [only]
+            if only.rows().max(arriving) < SMALL_TREE * level_pairs);
+        let mut appended = Vec::new();
+        if !in_place && let Some(end) = end_of(writer, tree)? {
+            let mut beyond = runs.clone();
+            let within = beyond.iter_mut().map(|run| run.take_before(Some(&end), width)).collect();
+            if DENSE * rows_of(&beyond, width) >= arriving {
+                (runs, appended) = (within, beyond);
+            }
+        }
+        Ok(Self { edit, runs, appended, budget, in_place })
+    }
+
+    /// Whether all of it is appended.
+    pub fn only_appends(&self) -> bool {
+        self.runs.iter().all(|run| run.is_empty())
+    }
+
+    /// The bytes that [`Arrival::merge`] holds in memory as one change. The rest is streamed.
+    pub fn gathered_bytes(&self) -> usize {
+        let words = self.runs.iter().map(|run| run.words()).sum::<usize>();
+        if self.in_place || self.has_removes() { words * size_of::<u64>() } else { 0 }
+    }
+
+    fn has_removes(&self) -> bool {
+        self.runs.iter().any(|run| !run.removes.is_empty())
+    }
+
+    /// The first step: adds the rows beyond the tree's end to its lowest level that can take them.
+    pub fn append(&self, writer: &mut Writer, tree: &mut StoredTree) -> Result<()> {
+        if self.appended.is_empty() {
+            return Ok(());
+        }
+        if tree.levels.is_empty() {
+            tree.levels.push(Level::default());
+        }
+        // The target of a merge is still waiting for lesser rows.
+        let index = usize::from(tree.levels.get(1).is_some_and(|level| level.draining));
+        let target = &mut tree.levels[index];
+        Pour { edit: self.edit, target, is_bottom: true, sources: &mut [], runs: &self.appended }
+            .run(writer, u64::MAX)?;
+        tree.drop_empty_levels();
+        Ok(())
+    }
+
+    /// The second step: adds the other rows, and takes each merge that is under way further.
+    pub fn merge(&self, writer: &mut Writer, tree: &mut StoredTree) -> Result<()> {
+        let (edit, width) = (self.edit, tree.shape.width());
+        if self.gathered_bytes() == 0 {
+            self.add_level(writer, tree, &self.runs)?;
+        } else {
+            let mut delta = net(self.runs.iter().copied(), width);
+            if self.in_place {
+                edit.apply(writer, &mut tree.levels[0].inserts, delta.as_slice())?;
+            } else {
+                remove_dense(writer, edit, tree, &mut delta)?;
+                self.add_level(writer, tree, &[delta.as_slice()])?;
+            }
+        }
+        let mut index = 0;
+        while let Some((target, above)) = tree.levels[index..].split_first_mut() {
+            let count = above.iter().take_while(|level| level.draining).count();
+            if count > 0 {
+                let (sources, is_bottom) = (&mut above[..count], index == 0);
+                Pour { edit, target, is_bottom, sources, runs: &[] }.run(writer, self.budget)?;
+                writer.end_of_level();
+            }
+            index += 1 + count;
+        }
+        tree.drop_empty_levels();
+        writer.end_of_level();
+        Ok(())
+    }
+
+    /// Makes a level of `runs` and of the levels that they outgrow, or starts to.
+    fn add_level(
+        &self,
+        writer: &mut Writer,
+        tree: &mut StoredTree,
+        runs: &[DeltaSlice],
+    ) -> Result<()> {
+        tree.drop_empty_levels();
+        let (edit, arriving) = (self.edit, rows_of(runs, tree.shape.width()));
+        if arriving == 0 {
+            return Ok(());
+        }
+        let first = first_to_merge(tree, runs, writer.sizes.level_pairs as u64);
+        let rows = tree.levels[first..].iter().map(Level::rows).fold(arriving, u64::saturating_add);
+        let kept = if rows <= self.budget { first } else { tree.levels.len() };
+        let (mut level, sources) = (Level::default(), &mut tree.levels.split_off(kept));
+        Pour { edit, target: &mut level, is_bottom: kept == 0, sources, runs }
+            .run(writer, u64::MAX)?;
+        tree.levels.push(level);
+        if first < kept {
+            tree.levels[first..].iter_mut().for_each(|level| level.draining = true);
+            tree.levels.insert(first, Level::default());
+        }
+        writer.end_of_level();
+        Ok(())
+    }
+}
+
+fn rows_of(runs: &[DeltaSlice], width: usize) -> u64 {
+    runs.iter().map(|run| (run.words() / width) as u64).sum()
+}
+
+/// The least row that is greater than all in the tree's levels, if there is such a row.
+fn end_of(fetch: &dyn Fetch, tree: &StoredTree) -> Result<Option<Row>> {
+    let mut end = Row::zero(tree.shape.width());
+    for (root, _) in tree.roots() {
+        match root.select(fetch, root.link.pairs.saturating_sub(1))?.successor() {
+            Some(after) if after[..] > end[..] => end = after,
+            Some(_) => {}
+            None => return Ok(None),
+        }
+    }
+    Ok(Some(end))
+}
+
+/// The lowest level that should merge with all above it and with `runs`.
+fn first_to_merge(tree: &StoredTree, runs: &[DeltaSlice], level_pairs: u64) -> usize {
+    let (levels, width) = (&tree.levels, tree.shape.width());
+    let free = levels.iter().rposition(|level| level.draining).map_or(0, |last| last + 1);
+    let mut above = rows_of(runs, width);
+    let mut removes: u64 = runs.iter().map(|run| (run.removes.len() / width) as u64).sum();
+    let mut first = levels.len();
+    for (index, level) in levels.iter().enumerate().skip(free).rev() {
+        if level.rows() <= above.max(level_pairs) {
+            first = index;
+        }
+        above = above.saturating_add(level.rows());
+        removes = removes.saturating_add(pairs(level.removes));
+    }
+    let is_cluttered = removes.saturating_mul(INSERTS_PER_REMOVE) >= above.saturating_sub(removes);
+    if free == 0 && is_cluttered { 0 } else { first }
+}
+
+/// Moves rows from the start of some levels and runs to the end of a target.
+struct Pour<'a> {
+    edit: Edit<'static>,
+    target: &'a mut Level,
+    /// Whether nothing below the target holds any of these rows, so that it needs no removes.
+    is_bottom: bool,
+    sources: &'a mut [Level],
+    runs: &'a [DeltaSlice<'a>],
+}
+
+impl Pour<'_> {
+    /// Stops after about `budget` rows, and leaves the rest in the sources.
+    fn run(self, writer: &mut Writer, budget: u64) -> Result<()> {
+        let Self { edit, target, is_bottom, sources, runs } = self;
+        let (width, mut drains) = (edit.shape.width(), Vec::new());
+        for level in sources {
+            for (place, removes) in [(&mut level.removes, true), (&mut level.inserts, false)] {
+                if let Some(root) = place.take() {
+                    drains.push((Drain::new(writer, root)?, removes, place));
+                }
+            }
+        }
+        let mut inserts = Append::new(edit, target.inserts);
+        let mut removes = Append::new(edit.without_lists(), target.removes);
+        let (mut runs, mut window) = (sides(runs.iter().copied()), Window::default());
+        let mut moved = 0;
+        while moved < budget {
+            let most = (budget - moved).min(WINDOW_ROWS as u64) as usize * width;
+            let stored = drains.iter().map(|(drain, removes, _)| Side {
+                rows: &drain.rows()[..drain.rows().len().min(most)],
+                removes: *removes,
+            });
+            window.merge(stored.chain(runs.iter().copied()), width, inserts.rows(), removes.rows());
+            if window.taken.iter().all(|&words| words == 0) {
+                break;
+            }
+            let (from_drains, from_runs) = window.taken.split_at(drains.len());
+            for ((drain, ..), &words) in drains.iter_mut().zip(from_drains) {
+                inserts.listed_keys.append(&mut drain.listed_keys);
+                drain.consume(writer, words)?;
+                moved += (words / width) as u64;
+            }
+            runs.iter_mut().zip(from_runs).for_each(|(run, &words)| run.rows = &run.rows[words..]);
+            if is_bottom {
+                removes.rows().clear();
+            }
+            inserts.advance(writer)?;
+            removes.advance(writer)?;
+        }
+        writer.activity.pairs_moved_down += moved;
+        writer.activity.merges_paused +=
+            u64::from(drains.iter().any(|one| !one.0.rows().is_empty()));
+        (target.inserts, target.removes) = (inserts.finish(writer)?, removes.finish(writer)?);
+        for (drain, removes, place) in drains {
+            *place = drain.rest(writer, if removes { edit.without_lists() } else { edit })?;
+        }
+        Ok(())
+    }
+}
+
+/// Takes the dense removes out of `delta`, and their pairs out of the levels that hold them.
+///
+/// A queue's head is removed densely, and each read of it would have to step over those removes.
+fn remove_dense(
     writer: &mut Writer,
     edit: Edit,
     tree: &mut StoredTree,
-    delta: Cow<Delta>,
+    delta: &mut Delta,
 ) -> Result<()> {
     let width = tree.shape.width();
-    let capacities: Vec<u64> =
-        std::iter::successors(Some(pairs(tree.bottom()) / GROWTH), |room| Some(room / GROWTH))
-            .take_while(|&room| room >= writer.sizes.level_pairs as u64)
-            .collect();
-    let depth = tree.levels.len().max(capacities.len() + 1);
-    tree.levels.resize(depth, Level::empty(tree.shape));
-
-    let mut dense = Vec::new();
-    if let Some(bottom) = tree.bottom().filter(|_| !capacities.is_empty()) {
-        find_dense(writer, bottom, Span::all(width), delta.as_slice(), &mut dense)?;
-    }
-
-    let most_carried = CARRIED * (delta.words() / width) as u64 + writer.sizes.level_pairs as u64;
-    let mut falling = delta;
-    for (index, level) in tree.levels.iter_mut().enumerate().skip(1).rev() {
-        let capacity = capacities.get(index - 1).copied().unwrap_or(0);
-        dense = affordable(writer, level, dense, most_carried)?;
-        let mut passing = dense.clone();
-        passing.extend(overflow(writer, level, capacity, weight_outside(&falling, &dense, width))?);
-        let passing = coalesce(passing);
-        if level.is_empty() && weight_outside(&falling, &passing, width) == 0 {
-            continue;
+    let (mut dense, mut sparse) = (Vec::new(), Vec::new());
+    for rows in delta.removes.chunks((writer.sizes.page_entries / 8).max(4) * width) {
+        let end = Row::new(&rows[rows.len() - width..]).successor();
+        let span = Span { start: Row::new(&rows[..width]), end };
+        let mut held = 0u64;
+        for (root, _) in tree.roots() {
+            held = held.saturating_add(root.count(writer, &span)?);
         }
-        let (through, staying) = falling.partition(&passing, width);
-        let leaving = Delta {
-            removes: read(writer, level.removes, &passing)?,
-            inserts: read(writer, level.inserts, &passing)?,
-        };
-        update(writer, edit, level, &staying, &leaving)?;
-        writer.activity.pairs_moved_down += (leaving.words() / width) as u64;
-        falling = Cow::Owned(leaving.then(&through, width));
-        writer.end_of_level()?;
+        let is_dense = held <= DENSE * (rows.len() / width) as u64;
+        if is_dense { &mut dense } else { &mut sparse }.extend_from_slice(rows);
     }
-    edit.apply(writer, &mut tree.levels[0].inserts, falling.as_slice())?;
-    while tree.levels.pop_if(|level| level.is_empty()).is_some() {}
-    writer.end_of_level()
-}
-
-fn weight(inserts: u64, removes: u64) -> u64 {
-    inserts.saturating_add(removes.saturating_mul(REMOVE_WEIGHT))
-}
-
-/// The weight of the rows of `delta` outside `spans`.
-fn weight_outside(delta: &Delta, spans: &[Span], width: usize) -> u64 {
-    let of = |part: DeltaSlice| {
-        weight((part.inserts.len() / width) as u64, (part.removes.len() / width) as u64)
-    };
-    let mut rest = delta.as_slice();
-    let mut outside = 0;
-    for span in spans {
-        outside += of(rest.take_before(Some(&span.start), width));
-        rest.take_before(span.end.as_deref(), width);
-    }
-    outside + of(rest)
-}
-
-/// Appends the spans of the leaves under `subtree` that `delta` changes densely.
-fn find_dense(
-    fetch: &dyn Fetch,
-    subtree: Root,
-    span: Span,
-    mut delta: DeltaSlice,
-    dense: &mut Vec<Span>,
-) -> Result<()> {
-    let width = subtree.shape.width();
-    if delta.is_empty() {
-        return Ok(());
-    }
-    if subtree.height == LEAF {
-        if (delta.words() / width) as u64 * DENSE >= subtree.link.pairs {
-            match dense.last_mut() {
-                Some(last) if last.end == Some(span.start) => last.end = span.end,
-                _ => dense.push(span),
-            }
-        }
-        return Ok(());
-    }
-    let page = subtree.page(fetch)?;
-    let mut start = span.start;
-    for index in 0..page.len {
-        let end = if index + 1 < page.len { Some(page.row(index + 1)) } else { span.end };
-        let part = delta.take_before(end.as_deref(), width);
-        find_dense(fetch, Root::child(&page, index), Span { start, end }, part, dense)?;
-        start = end.unwrap_or(start);
+    delta.removes = sparse;
+    // A pair that is present was inserted by the newest level that mentions it.
+    for level in tree.levels.iter_mut().rev() {
+        let present;
+        (present, dense) = split_by_presence(writer, level.inserts, &dense)?;
+        edit.apply(writer, &mut level.inserts, DeltaSlice { removes: &present, inserts: &[] })?;
     }
     Ok(())
-}
-
-/// Some of `spans`, in which `level` has at most `budget` rows in all.
-///
-/// Rows that pass through a level take its own rows in their span along, in memory. Slow appends
-/// can heap a whole level over one leaf, and those rows must wait for the sweep.
-fn affordable(
-    fetch: &dyn Fetch,
-    level: &Level,
-    spans: Vec<Span>,
-    mut budget: u64,
-) -> Result<Vec<Span>> {
-    if pairs(level.inserts).saturating_add(pairs(level.removes)) <= budget {
-        return Ok(spans);
-    }
-    let mut kept = Vec::new();
-    for span in spans {
-        let count = |root: Option<Root>| root.map_or(Ok(0), |root| root.count(fetch, &span));
-        let held = count(level.inserts)?.saturating_add(count(level.removes)?);
-        if let Some(left) = budget.checked_sub(held) {
-            budget = left;
-            kept.push(span);
-        }
-    }
-    Ok(kept)
-}
-
-/// The range that must leave `level` to make room for rows of weight `arriving`.
-fn overflow(
-    writer: &Writer,
-    level: &mut Level,
-    capacity: u64,
-    arriving: u64,
-) -> Result<Option<Span>> {
-    let everything = Span::all(level.sweep.len());
-    if arriving >= capacity {
-        return Ok(Some(everything));
-    }
-    let load = weight(pairs(level.inserts), pairs(level.removes)).saturating_add(arriving);
-    if load <= capacity {
-        return Ok(None);
-    }
-    // Enough to be worth a visit to the next level, and in proportion to this checkpoint.
-    let least = (capacity / 4).min(writer.sizes.level_pairs as u64).max(1);
-    let amount = (load - capacity).clamp(least, 2 * arriving + 4 * least);
-    let ends = [
-        row_after(writer, level.inserts, &level.sweep, amount)?,
-        row_after(writer, level.removes, &level.sweep, amount.div_ceil(REMOVE_WEIGHT))?,
-    ];
-    let end = ends.into_iter().flatten().min_by(|a, b| a[..].cmp(b));
-    let start = std::mem::replace(&mut level.sweep, end.unwrap_or(everything.start));
-    Ok(Some(Span { start, end }))
-}
-
-/// The row that follows the first `count` rows from `start` on.
-fn row_after(
-    fetch: &dyn Fetch,
-    root: Option<Root>,
-    start: &[u64],
-    count: u64,
-) -> Result<Option<Row>> {
-    let Some(root) = root else { return Ok(None) };
-    let mut scan = Scan::new(root, fetch, start)?;
-    let (width, mut count) = (start.len(), count as usize);
-    loop {
-        match scan.rows().len() / width {
-            0 => return Ok(None),
-            batch if count < batch => return Ok(Some(Row::new(at(scan.rows(), width, count)))),
-            batch => {
-                count -= batch;
-                scan.consume(fetch, batch * width)?;
-            }
-        }
-    }
-}
-
-/// Sorts spans and joins those that overlap.
-fn coalesce(mut spans: Vec<Span>) -> Vec<Span> {
-    spans.sort_by(|a, b| a.start[..].cmp(&b.start));
-    spans.dedup_by(|next, last| {
-        let overlaps = last.ends_after(&next.start);
-        if overlaps && last.end.is_some_and(|end| next.ends_after(&end)) {
-            last.end = next.end;
-        }
-        overlaps
-    });
-    spans
-}
-
-fn read(fetch: &dyn Fetch, root: Option<Root>, spans: &[Span]) -> Result<Vec<u64>> {
-    let mut rows = Vec::new();
-    if let (Some(root), Some(first)) = (root, spans.first()) {
-        let mut scan = Scan::new(root, fetch, &first.start)?;
-        spans.iter().try_for_each(|span| scan.read(fetch, span, &mut rows))?;
-    }
-    Ok(rows)
-}
-
-/// Takes `leaving` out of `level` and adds `staying`, whose rows cancel their opposites there.
-fn update(
-    writer: &mut Writer,
-    edit: Edit,
-    level: &mut Level,
-    staying: &Delta,
-    leaving: &Delta,
-) -> Result<()> {
-    let width = edit.shape.width();
-    let (undone_inserts, new_removes) = split_by_presence(writer, level.inserts, &staying.removes)?;
-    let (undone_removes, new_inserts) = split_by_presence(writer, level.removes, &staying.inserts)?;
-
-    let removes = &union(&leaving.inserts, &undone_inserts, width);
-    edit.apply(writer, &mut level.inserts, DeltaSlice { removes, inserts: &new_inserts })?;
-    let removes = &union(&leaving.removes, &undone_removes, width);
-    let delta = DeltaSlice { removes, inserts: &new_removes };
-    edit.without_lists().apply(writer, &mut level.removes, delta)
 }
 
 /// The `rows` that are in the tree, and those that are not.

@@ -37,7 +37,8 @@
 //! |---|---|
 //! | Writing | `store` sorts each batch into a `delta`, and adds it to the tree's `layers` |
 //! | Reading | `snapshot` merges the layers through a `cursor`, also `backward`, or runs a bulk `probe` past a `filter` |
-//! | Saving | `checkpoint` sends deltas down the `levels`, runs the `cleaner`, and commits a `manifest`, which `saved` recovers and `survey` checks |
+//! | Merging | reads, the buffer and checkpoints all merge by `window`, two layers at a time in `union` |
+//! | Saving | `checkpoint` adds the buffer to the `levels`, runs the `cleaner`, and commits a `manifest`, which `saved` recovers and `survey` checks |
 //! | Structures | a `tree` is `page`s of `packed` columns and `value_list` chunks; a `blob` map is blocks under a tree |
 //! | Files | `segment` writes HDF5, and reads it by offset through the `cache` |
 //!
@@ -52,8 +53,10 @@ mod blob;
 mod cache;
 mod checkpoint;
 mod cleaner;
+mod cpu;
 mod cursor;
 mod delta;
+mod entries;
 mod error;
 mod filter;
 #[cfg(debug_assertions)]
@@ -61,6 +64,7 @@ mod filter;
 pub mod fuzz;
 mod layers;
 mod levels;
+mod lzf;
 mod manifest;
 mod options;
 mod packed;
@@ -75,8 +79,10 @@ mod sort;
 mod store;
 mod survey;
 mod tree;
+mod union;
 mod value_list;
 mod varint;
+mod window;
 mod workroom;
 
 pub use activity::Activity;

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::page::{LEAF, Link, PAGE_BYTES};
-use crate::rows::{Row, Shape};
-use crate::tree::Root;
+use crate::rows::Shape;
+use crate::tree::{Root, pairs};
 use crate::varint::{put, take, take_count};
 
 /// Far above any real tree. It bounds the recursion over a forged one.
@@ -15,17 +15,22 @@ const MAX_HEIGHT: usize = 64;
 pub type LiveBytes = BTreeMap<u64, u64>;
 
 /// An exact change to the levels below it. The bottom level has no removes.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Level {
     pub inserts: Option<Root>,
     pub removes: Option<Root>,
-    /// Where the next range that moves down from this level starts.
-    pub sweep: Row,
+    /// Whether it is being merged into the nearest level below that is not. All the rows of that
+    /// target are less than all of its own.
+    pub draining: bool,
 }
 
 impl Level {
-    pub fn empty(shape: Shape) -> Self {
-        Self { inserts: None, removes: None, sweep: Row::zero(shape.width()) }
+    pub fn of(inserts: Option<Root>) -> Self {
+        Self { inserts, ..Self::default() }
+    }
+
+    pub fn rows(&self) -> u64 {
+        pairs(self.inserts).saturating_add(pairs(self.removes))
     }
 
     pub fn is_empty(&self) -> bool {
@@ -49,6 +54,17 @@ impl StoredTree {
 
     pub fn bottom(&self) -> Option<Root> {
         self.levels.first()?.inserts
+    }
+
+    /// Drops the levels that hold nothing, unless others are draining into them.
+    pub fn drop_empty_levels(&mut self) {
+        self.levels.retain(|level| !(level.draining && level.is_empty()));
+        for index in (0..self.levels.len()).rev() {
+            let is_target = self.levels.get(index + 1).is_some_and(|above| above.draining);
+            if self.levels[index].is_empty() && !is_target {
+                self.levels.remove(index);
+            }
+        }
     }
 
     /// Each root, oldest first, and whether it holds removes.
@@ -133,7 +149,8 @@ fn put_tree(out: &mut Vec<u8>, tree: &StoredTree) {
     }
     for level in &tree.levels {
         let roots = [root_words(level.inserts), root_words(level.removes)];
-        roots.as_flattened().iter().chain(&*level.sweep).for_each(|&number| put(out, number));
+        roots.as_flattened().iter().for_each(|&number| put(out, number));
+        put(out, level.draining.into());
     }
     put_map(out, &tree.live);
 }
@@ -160,8 +177,8 @@ fn take_tree(input: &mut &[u8]) -> Option<StoredTree> {
     let count = take_count(input)?;
     let mut take_level = || {
         let (inserts, removes) = (take_root(input, shape)?, take_root(input, shape)?);
-        let sweep: Vec<u64> = (0..shape.width()).map(|_| take(input)).collect::<Option<_>>()?;
-        Some(Level { inserts, removes, sweep: Row::new(&sweep) })
+        let draining = take(input).filter(|&flag| flag <= 1)? == 1;
+        Some(Level { inserts, removes, draining })
     };
     let levels = (0..count).map(|_| take_level()).collect::<Option<_>>()?;
     Some(StoredTree { shape, levels, live: take_map(input)? })

@@ -13,7 +13,7 @@ pub struct Options {
     pub promotion_threshold: usize,
     /// Holds pages, list chunks and blob blocks. Default: 128 MiB, not shared.
     pub cache: Cache,
-    /// Where checkpoints merge. Default: 128 MiB, not shared.
+    /// Where checkpoints gather changes that they cannot stream. Default: 128 MiB, not shared.
     pub workroom: Workroom,
     /// The file system.
     pub disk: Arc<dyn Disk>,
@@ -45,7 +45,8 @@ pub struct Sizes {
     pub chunk_values: usize,
     /// The bytes in a block of blobs before compression. Default 8 KiB.
     pub block_bytes: usize,
-    /// A tree has no upper level with room for fewer pairs than this. Default 16,384.
+    /// A level of up to this many pairs takes in the next checkpoint's. A tree has only one level
+    /// until it is eight times as large, and a step of a merge is at least 128 times. Default 16,384.
     pub level_pairs: usize,
 }
 

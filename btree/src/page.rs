@@ -6,16 +6,19 @@
 use std::cmp::Ordering;
 use std::ops::Range;
 
-use crate::packed::{Bounds, Column, SLACK};
-use crate::rows::{MAX_WIDTH, Row, Shape, at, bisect};
+use crate::cache::allocated;
+use crate::cpu::fastest;
+use crate::filter::LazyFilter;
+use crate::packed::Column;
+use crate::rows::{MAX_WIDTH, Row, Shape, search_from};
 
 pub const PAGE_BYTES: usize = 8192;
 pub const MAX_ENTRIES: usize = 8192;
 /// The height of a leaf. A branch is one higher than its children.
 pub const LEAF: usize = 1;
-const HEADER_BYTES: usize = 12;
+pub const HEADER_BYTES: usize = 12;
 /// The entry's index, and the fields of its [`Link`].
-const LINK_WORDS: usize = 7;
+pub const LINK_WORDS: usize = 7;
 
 /// Where a page, or a piece of a value list, is stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,7 +37,7 @@ pub struct Link {
 }
 
 impl Link {
-    fn words(&self, entry: usize) -> [u64; LINK_WORDS] {
+    pub fn words(&self, entry: usize) -> [u64; LINK_WORDS] {
         [entry as u64, self.pairs, self.segment, self.slot, self.start, self.bytes, self.oldest]
     }
 }
@@ -60,6 +63,10 @@ pub struct Page {
     bytes: Vec<u8>,
     slope: Slope,
     columns: [Column; MAX_WIDTH],
+    /// Over the leaves of a branch that has leaves as its children.
+    pub filter: LazyFilter,
+    /// Its segment and its slot.
+    pub address: (u64, u64),
 }
 
 /// Guesses a row's entry from the first column that varies, as if that column rose evenly. Hashes
@@ -81,9 +88,9 @@ pub fn checksum(segment: u64, place: u64, bytes: &[u8]) -> [u8; 4] {
 }
 
 impl Page {
-    /// A buffer to read a page into, at its start.
+    /// A buffer to read a page into.
     pub fn buffer() -> Vec<u8> {
-        vec![0; PAGE_BYTES + SLACK]
+        vec![0; PAGE_BYTES]
     }
 
     /// Checks and decodes a filled [`Page::buffer`].
@@ -110,13 +117,15 @@ impl Page {
         let [least, most] = [0, len - 1].map(|entry| columns[column].get(&bytes, entry));
         let entries_per_unit = len as f64 / (most.saturating_sub(least) as f64 + 1.0);
         let slope = Slope { column, least, entries_per_unit };
-        let mut page = Self { shape, height, len, pairs: 0, links, bytes, slope, columns };
+        let (filter, address) = (LazyFilter::default(), (segment, slot));
+        let mut page =
+            Self { shape, height, len, pairs: 0, links, bytes, slope, columns, filter, address };
         page.pairs = page.pairs_before(len);
         Some(page)
     }
 
     pub fn memory(&self) -> usize {
-        size_of::<Self>() + self.bytes.len() + self.links.len() * size_of::<PageLink>()
+        [size_of::<Self>(), PAGE_BYTES, size_of_val(&self.links[..])].map(allocated).iter().sum()
     }
 
     pub fn row(&self, entry: usize) -> Row {
@@ -127,11 +136,40 @@ impl Page {
     pub fn unpack(&self, entries: Range<usize>, out: &mut Vec<u64>) {
         let (width, from) = (self.shape.width(), out.len());
         out.resize(from + entries.len() * width, 0);
-        if !entries.is_empty() {
-            for (index, column) in self.columns[..width].iter().enumerate() {
-                column.unpack(&self.bytes, entries.clone(), &mut out[from + index..], width);
-            }
+        if entries.is_empty() {
+            return;
         }
+        let out = &mut out[from..];
+        fastest(
+            #[inline(always)]
+            || {
+                for (index, column) in self.columns[..width].iter().enumerate() {
+                    column.unpack(&self.bytes, entries.clone(), &mut out[index..], width);
+                }
+            },
+        );
+    }
+
+    /// Appends the first word of each entry to `out`, without repeats.
+    pub fn first_words(&self, out: &mut Vec<u64>) {
+        let from = out.len();
+        out.resize(from + self.len, 0);
+        let words = &mut out[from..];
+        self.columns[0].unpack(&self.bytes, 0..self.len, words, 1);
+        let (mut kept, mut last) = (1, words[0]);
+        for index in 1..words.len() {
+            let word = words[index];
+            words[kept] = word;
+            (kept, last) = (kept + usize::from(word != last), word);
+        }
+        out.truncate(from + kept);
+    }
+
+    /// Starts to load what a search for `target` will probably read.
+    #[inline]
+    pub fn prefetch(&self, target: &[u64]) {
+        let guess = self.guess(target).min(self.len);
+        self.columns[..self.shape.width()].iter().for_each(|c| c.prefetch(&self.bytes, guess));
     }
 
     /// Compares an entry with a row or a key.
@@ -148,32 +186,20 @@ impl Page {
 
     /// The first entry from `from` on that is not less than `target`.
     pub fn lower_bound(&self, from: usize, target: &[u64]) -> usize {
-        self.search(from, target, |entry| self.compare(entry, target).is_lt())
+        search_from(self.guess(target), from..self.len, |entry| self.compare(entry, target).is_lt())
     }
 
     /// The last entry that is not greater than `target`, or the first of all.
     pub fn child_for(&self, target: &[u64]) -> usize {
-        self.search(1, target, |entry| self.compare(entry, target).is_le()) - 1
+        let before = |entry| self.compare(entry, target).is_le();
+        search_from(self.guess(target), 1..self.len, before) - 1
     }
 
-    /// The first entry from `from` on at which `before` is false, sought outwards from a guess.
     #[inline(always)]
-    fn search(&self, from: usize, target: &[u64], before: impl Fn(usize) -> bool) -> usize {
+    fn guess(&self, target: &[u64]) -> usize {
         let Slope { column, least, entries_per_unit } = self.slope;
         let rise = target.get(column).map_or(0, |word| word.saturating_sub(least));
-        let (mut low, mut high, mut step) = (from, self.len, 4);
-        if low < high {
-            let mut probe = ((rise as f64 * entries_per_unit) as usize).clamp(low, high - 1);
-            while (low..high).contains(&probe) {
-                if before(probe) {
-                    (low, probe) = (probe + 1, probe + step);
-                } else {
-                    (high, probe) = (probe, probe.wrapping_sub(step));
-                }
-                step *= 3;
-            }
-        }
-        bisect(low, high, before)
+        (rise as f64 * entries_per_unit) as usize
     }
 
     /// The links of the entries from `entry` on.
@@ -213,117 +239,4 @@ fn decode_links(bytes: &[u8], mut at: usize, count: usize, len: usize) -> Option
         (next_entry, before) = (entry + 1, before + pairs);
     }
     Some(links)
-}
-
-/// Entries on their way into pages.
-#[derive(Debug)]
-pub struct Entries {
-    pub shape: Shape,
-    pub rows: Vec<u64>,
-    /// The entries that have links, in order.
-    pub links: Vec<(usize, Link)>,
-}
-
-/// Consecutive [`Entries`] that fit in one page.
-#[derive(Clone, Copy)]
-pub struct Fit {
-    pub from: usize,
-    pub to: usize,
-    rows: Bounds,
-    links: Bounds,
-}
-
-impl Fit {
-    pub fn bytes(&self) -> usize {
-        HEADER_BYTES + self.rows.bytes() + self.links.bytes()
-    }
-}
-
-impl Entries {
-    pub fn new(shape: Shape) -> Self {
-        Self { shape, rows: Vec::new(), links: Vec::new() }
-    }
-
-    pub fn len(&self) -> usize {
-        self.rows.len() / self.shape.width()
-    }
-
-    pub fn row(&self, entry: usize) -> &[u64] {
-        at(&self.rows, self.shape.width(), entry)
-    }
-
-    pub fn push_link(&mut self, first: &[u64], link: Link) {
-        self.links.push((self.len(), link));
-        self.rows.extend_from_slice(first);
-    }
-
-    pub fn links_in(&self, entries: Range<usize>) -> &[(usize, Link)] {
-        let index = |bound: usize| self.links.partition_point(|&(entry, _)| entry < bound);
-        &self.links[index(entries.start)..index(entries.end)]
-    }
-
-    pub fn rows_in(&self, entries: Range<usize>) -> &[u64] {
-        &self.rows[entries.start * self.shape.width()..entries.end * self.shape.width()]
-    }
-
-    pub fn extend(&mut self, other: &Self, entries: Range<usize>) {
-        let len = self.len();
-        let links = other.links_in(entries.clone()).iter();
-        self.links.extend(links.map(|&(entry, link)| (len + entry - entries.start, link)));
-        self.rows.extend_from_slice(other.rows_in(entries));
-    }
-
-    pub fn drop_first(&mut self, count: usize) {
-        self.rows.drain(..count * self.shape.width());
-        self.links.retain(|&(entry, _)| entry >= count);
-        self.links.iter_mut().for_each(|(entry, _)| *entry -= count);
-    }
-
-    /// As many entries from `from` on as fit in a page, up to `limit` of them.
-    pub fn fit(&self, from: usize, limit: usize) -> Fit {
-        let end = self.len().min(from + limit);
-        let (rows, links) = (Bounds::new(self.shape.width()), Bounds::new(LINK_WORDS));
-        let mut fit = Fit { from, to: from, rows, links };
-        for step in [128, 16, 1] {
-            while fit.to < end {
-                let mut wider = Fit { to: end.min(fit.to + step), ..fit };
-                wider.rows.add(self.rows_in(fit.to..wider.to));
-                for (entry, link) in self.links_in(fit.to..wider.to) {
-                    wider.links.add(&link.words(*entry));
-                }
-                if wider.bytes() > PAGE_BYTES {
-                    break;
-                }
-                fit = wider;
-            }
-        }
-        fit
-    }
-
-    /// Appends the page of `fit` to `out`, to be page `slot` of `segment`, and returns its link.
-    pub fn encode(&self, fit: &Fit, height: usize, at: (u64, u64), out: &mut Vec<u8>) -> Link {
-        let (segment, slot) = at;
-        let (start, len, links) = (out.len(), fit.to - fit.from, self.links_in(fit.from..fit.to));
-        out.extend([0, 0, 0, 0, height as u8, self.shape.key as u8, self.shape.value as u8, 0]);
-        out.extend((len as u16).to_le_bytes());
-        out.extend((links.len() as u16).to_le_bytes());
-        fit.rows.pack(self.rows_in(fit.from..fit.to), out);
-
-        let words: Vec<u64> = links.iter().flat_map(|(e, link)| link.words(e - fit.from)).collect();
-        let mut bounds = Bounds::new(LINK_WORDS);
-        bounds.add(&words);
-        bounds.pack(&words, out);
-
-        out.resize(start + PAGE_BYTES, 0);
-        let (stored, rest) = out[start..].split_at_mut(4);
-        stored.copy_from_slice(&checksum(segment, slot, rest));
-        Link {
-            pairs: links.iter().fold(len as u64, |pairs, (_, link)| pairs + link.pairs - 1),
-            segment,
-            slot,
-            start: 0,
-            bytes: PAGE_BYTES as u64,
-            oldest: links.iter().fold(segment, |oldest, (_, link)| oldest.min(link.oldest)),
-        }
-    }
 }

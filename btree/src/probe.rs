@@ -1,136 +1,184 @@
 //! Looks many keys up at once, one layer at a time.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use crate::Result;
+use crate::cache::Keep;
 use crate::cursor::Merge;
+use crate::filter::{Filter, Mark};
 use crate::layers::TreeLayers;
 use crate::page::{LEAF, Page};
-use crate::rows::{Row, Shape, Span, gallop, less, same, unrolled};
+use crate::rows::{Row, Shape, Span, at, gallop, less, locate, same};
 use crate::segment::Segments;
 use crate::tree::Root;
 
+/// This many searches of leaves are begun together, so that their cache misses overlap.
+const OVERLAP: usize = 8;
+
 /// The least value of each key, where it has one.
-pub struct FirstValues {
-    width: usize,
+pub struct FirstValues<'a> {
+    shape: Shape,
+    keys: &'a [u64],
+    marks: Vec<Mark>,
     found: Vec<bool>,
     values: Vec<u64>,
     /// Keys that some layer removes a value of. Only a merge of the layers can answer for them.
     in_doubt: Vec<usize>,
 }
 
-impl FirstValues {
+impl<'a> FirstValues<'a> {
     /// Looks up `keys`, which ascend. They may repeat.
-    pub fn of(segments: &Arc<Segments>, tree: &Arc<TreeLayers>, keys: &[u64]) -> Result<Self> {
+    pub fn of(segments: &Arc<Segments>, tree: &Arc<TreeLayers>, keys: &'a [u64]) -> Result<Self> {
         let shape = tree.stored.shape;
-        let count = keys.len() / shape.key;
+        let marks: Vec<_> = keys.chunks_exact(shape.key).map(|key| Mark::of(key[0])).collect();
+        let count = marks.len();
         let (found, values) = (vec![false; count], vec![0; count * shape.value]);
-        let mut firsts = Self { width: shape.value, found, values, in_doubt: Vec::new() };
+        let mut firsts = Self { shape, keys, marks, found, values, in_doubt: Vec::new() };
         for (root, removes) in tree.stored.roots() {
-            firsts.probe_disk(segments, root, keys, removes)?;
+            firsts.probe_disk(segments, root, removes)?;
         }
         for run in &tree.runs {
-            firsts.probe_buffer(&run.removes, shape, keys, true);
-            firsts.probe_buffer(&run.inserts, shape, keys, false);
+            run.count_lookups(count, shape.width());
+            let candidates = firsts.candidates(0..count, run.filter.get());
+            firsts.probe_buffer(&run.removes, &candidates, true);
+            firsts.probe_buffer(&run.inserts, &candidates, false);
         }
 
         let mut in_doubt = std::mem::take(&mut firsts.in_doubt);
-        in_doubt.sort_unstable();
-        let mut merge = Merge::new(segments.clone(), Ok(Some(tree)), Span::all(shape.width()));
-        for index in in_doubt {
-            let key = &keys[index * shape.key..][..shape.key];
-            merge.seek(&Row::padded(key, shape.width()));
-            firsts.found[index] = false;
-            firsts.offer(index, key, merge.peek()?, false);
+        if !in_doubt.is_empty() {
+            in_doubt.sort_unstable();
+            in_doubt.dedup();
+            let mut merge = Merge::new(segments.clone(), Ok(Some(tree)), Span::all(shape.width()));
+            for index in in_doubt {
+                merge.seek(&Row::padded(firsts.key(index), shape.width()));
+                firsts.found[index] = false;
+                firsts.offer(index, merge.peek()?, false);
+            }
         }
         Ok(firsts)
     }
 
     #[inline]
     pub fn get(&self, index: usize) -> Option<&[u64]> {
-        self.found[index].then(|| &self.values[index * self.width..][..self.width])
+        self.found[index].then(|| at(&self.values, self.shape.value, index))
     }
 
-    fn probe_disk(
+    #[inline]
+    fn key(&self, index: usize) -> &'a [u64] {
+        at(self.keys, self.shape.key, index)
+    }
+
+    /// Those of the keys that `filter` lets through.
+    fn candidates(&self, keys: Range<usize>, filter: Option<&Filter>) -> Vec<usize> {
+        let Some(filter) = filter else { return keys.collect() };
+        // With no branch on the outcome, the processor runs ahead and overlaps the cache misses.
+        let (mut passed, mut count) = (vec![0; keys.len()], 0);
+        for (mark, index) in self.marks[keys.clone()].iter().zip(keys) {
+            passed[count] = index;
+            count += usize::from(filter.may_hold(mark));
+        }
+        passed.truncate(count);
+        passed
+    }
+
+    fn probe_disk(&mut self, segments: &Segments, root: Root, removes: bool) -> Result<()> {
+        let (key_width, count) = (self.shape.key, self.marks.len());
+        let mut from = 0;
+        while from < count {
+            let least = Row::padded(self.key(from), self.shape.width());
+            let (subtree, next) = root.subtree_for(segments, LEAF + 1, &least)?;
+            let mut to = count;
+            if let Some(next) = next {
+                to = from + gallop(&self.keys[from * key_width..], key_width, &next);
+                // The key that starts the next subtree may have lesser values in this one.
+                while to < count && same(self.key(to), &next) {
+                    self.offer(to, &next, removes);
+                    to += 1;
+                }
+                to = to.max(from + 1);
+            }
+            let page = subtree.page(segments)?;
+            if page.height == LEAF {
+                (from..to).for_each(|index| _ = self.probe_page(&page, 0, index, removes));
+            } else {
+                segments.count_lookups(&page, to - from)?;
+                let candidates = self.candidates(from..to, page.filter.get());
+                self.probe_leaves(segments, &page, &candidates, removes)?;
+            }
+            from = to;
+        }
+        Ok(())
+    }
+
+    fn probe_leaves(
         &mut self,
         segments: &Segments,
-        root: Root,
-        keys: &[u64],
+        branch: &Page,
+        candidates: &[usize],
         removes: bool,
     ) -> Result<()> {
-        let mut keys = keys.chunks_exact(root.shape.key).enumerate().peekable();
-        while let Some(&(_, key)) = keys.peek() {
-            let least = Row::padded(key, root.shape.width());
-            let (subtree, next) = root.subtree_for(segments, LEAF + 1, &least)?;
-            let (page, next) = (subtree.page(segments)?, next.as_deref().unwrap_or_default());
-            let filter =
-                if page.height > LEAF { segments.filter(&subtree.link, &page)? } else { None };
-            let mut open: Option<(usize, Arc<Page>)> = None;
-            let (mut entry, mut current) = (0, keys.next());
-            while let Some((index, key)) = current {
-                current = keys.next_if(|(_, key)| next.is_empty() || less(key, next));
-                entry = self.probe_page(&page, entry, index, key, removes);
-                if entry == page.len {
-                    self.offer(index, key, next, removes);
+        let mut leaves: Vec<(usize, Arc<Page>)> = Vec::with_capacity(OVERLAP + 1);
+        let mut searches = Vec::with_capacity(OVERLAP);
+        let mut entry = 0;
+        for some in candidates.chunks(OVERLAP) {
+            leaves.drain(..leaves.len().saturating_sub(1));
+            for &index in some {
+                let key = self.key(index);
+                if entry < branch.len && branch.compare(entry, key).is_le() {
+                    entry = self.probe_page(branch, entry, index, removes);
                 }
                 // The key's first pair may also lie within the child before that entry.
-                let Some(child) = entry.checked_sub(1).filter(|_| page.height > LEAF) else {
-                    continue;
-                };
-                if filter.as_ref().is_some_and(|filter| filter.excludes(child, key)) {
-                    continue;
+                let Some(child) = entry.checked_sub(1) else { continue };
+                if leaves.last().is_none_or(|&(open, _)| open != child) {
+                    let leaf = Root::child(branch, child);
+                    let page = segments.page_kept(&leaf.link, Keep::Seldom)?;
+                    leaves.push((child, leaf.checked(page, segments)?));
                 }
-                let (_, leaf) = match &mut open {
-                    Some(leaf) if leaf.0 == child => leaf,
-                    open => open.insert((child, Root::child(&page, child).page(segments)?)),
-                };
-                filter.iter().for_each(|filter| filter.learn(child, leaf));
-                self.probe_page(leaf, 0, index, key, removes);
+                leaves[leaves.len() - 1].1.prefetch(key);
+                searches.push((index, leaves.len() - 1));
+            }
+            for (index, leaf) in searches.drain(..) {
+                self.probe_page(&leaves[leaf].1, 0, index, removes);
             }
         }
         Ok(())
     }
 
-    /// Finds the first entry from `from` on that is not less than `key`, and takes note of it. A
+    /// Finds the first entry from `from` on that is not less than the key, and takes note of it. A
     /// key's least value is always an entry, so no value list is read.
-    fn probe_page(
-        &mut self,
-        page: &Page,
-        from: usize,
-        index: usize,
-        key: &[u64],
-        removes: bool,
-    ) -> usize {
+    fn probe_page(&mut self, page: &Page, from: usize, index: usize, removes: bool) -> usize {
+        let key = self.key(index);
         let entry = page.lower_bound(from, key);
         if entry < page.len && page.compare(entry, key).is_eq() {
-            self.offer(index, key, &page.row(entry), removes);
+            self.offer(index, &page.row(entry), removes);
         }
         entry
     }
 
-    fn probe_buffer(&mut self, mut rows: &[u64], shape: Shape, keys: &[u64], removes: bool) {
-        let width = shape.width();
-        unrolled!(width => for (index, key) in keys.chunks_exact(shape.key).enumerate() {
+    fn probe_buffer(&mut self, mut rows: &[u64], candidates: &[usize], removes: bool) {
+        let width = self.shape.width();
+        for &index in candidates {
             if rows.is_empty() {
                 break;
             }
-            rows = &rows[gallop(rows, width, key) * width..];
-            self.offer(index, key, rows, removes);
-        });
+            rows = &rows[locate(rows, width, self.key(index)) * width..];
+            self.offer(index, rows, removes);
+        }
     }
 
-    /// Takes note of a layer's `rows` from `key` on.
+    /// Takes note of a layer's `rows` from the key on.
     #[inline(always)]
-    fn offer(&mut self, index: usize, key: &[u64], rows: &[u64], removes: bool) {
-        if rows.is_empty() || !same(rows, key) {
+    fn offer(&mut self, index: usize, rows: &[u64], removes: bool) {
+        if rows.is_empty() || !same(rows, self.key(index)) {
             return;
         }
-        let value = &rows[key.len()..][..self.width];
+        let value = &rows[self.shape.key..self.shape.width()];
         if removes {
             self.in_doubt.push(index);
         } else if self.get(index).is_none_or(|least| less(value, least)) {
             self.found[index] = true;
-            self.values[index * self.width..][..self.width].copy_from_slice(value);
+            self.values[index * value.len()..][..value.len()].copy_from_slice(value);
         }
     }
 }

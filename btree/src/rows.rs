@@ -4,7 +4,7 @@
 //! count here is in rows.
 
 use std::cmp::Ordering;
-use std::ops::Deref;
+use std::ops::{Deref, Range};
 
 /// The most words in a key, or in a value.
 pub const MAX_WORDS: usize = 8;
@@ -99,6 +99,14 @@ impl Span {
         self.end.as_ref().is_none_or(|end| less(row, end))
     }
 
+    /// The word that all its rows start with, if they do.
+    #[inline]
+    pub fn first_word(&self) -> Option<u64> {
+        let (word, (&last, rest)) = (self.start[0], self.end.as_ref()?.split_first()?);
+        let ends_with_it = || word.checked_add(1) == Some(last) && rest.iter().all(|&w| w == 0);
+        (word == last || ends_with_it()).then_some(word)
+    }
+
     /// How many of the sorted `rows` lie before the end.
     #[inline]
     pub fn count_before_end(&self, rows: &[u64], width: usize) -> usize {
@@ -109,7 +117,7 @@ impl Span {
 /// Compiles `$body` once for each common width, so that its loops over a row unroll.
 macro_rules! unrolled {
     ($width:ident => $body:expr) => {
-        unrolled!($width => $body, 3 4 5)
+        unrolled!($width => $body, 2 3 4 5)
     };
     ($width:ident => $body:expr, $($common:literal)+) => {
         match $width {
@@ -161,6 +169,39 @@ pub fn bisect(mut low: usize, mut high: usize, before: impl Fn(usize) -> bool) -
     low
 }
 
+/// Like [`bisect`], and cheaper when the answer is near `guess`.
+#[inline(always)]
+pub fn search_from(guess: usize, within: Range<usize>, before: impl Fn(usize) -> bool) -> usize {
+    let (mut low, mut high, mut step) = (within.start, within.end, 4);
+    if low < high {
+        let mut probe = guess.clamp(low, high - 1);
+        while (low..high).contains(&probe) {
+            if before(probe) {
+                (low, probe) = (probe + 1, probe + step);
+            } else {
+                (high, probe) = (probe, probe.wrapping_sub(step));
+            }
+            step *= 3;
+        }
+    }
+    bisect(low, high, before)
+}
+
+/// Like [`lower_bound`], and cheaper when first words rise evenly, as hashes and dense ids do.
+#[inline]
+pub fn locate(rows: &[u64], width: usize, target: &[u64]) -> usize {
+    if rows.is_empty() || !less(rows, target) {
+        return 0;
+    }
+    let (count, last) = (rows.len() / width, &rows[rows.len() - width..]);
+    if less(last, target) {
+        return count;
+    }
+    let share = (target[0] - rows[0]) as f64 / (last[0].saturating_sub(rows[0]) as f64 + 1.0);
+    let guess = (share * count as f64) as usize;
+    search_from(guess, 1..count - 1, |index| less(at(rows, width, index), target))
+}
+
 /// How many rows are less than `target`.
 pub fn lower_bound(rows: &[u64], width: usize, target: &[u64]) -> usize {
     bisect(0, rows.len() / width, |index| less(at(rows, width, index), target))
@@ -176,40 +217,6 @@ pub fn gallop(rows: &[u64], width: usize, target: &[u64]) -> usize {
         high = 2 * high + 1;
     }
     bisect(low, high, before)
-}
-
-/// The rows that are in `a` or in `b`.
-pub fn union(a: &[u64], b: &[u64], width: usize) -> Vec<u64> {
-    unrolled!(width => union_of_width(a, b, width))
-}
-
-#[inline(always)]
-fn union_of_width<'a>(mut a: &'a [u64], mut b: &'a [u64], width: usize) -> Vec<u64> {
-    let mut merged = Vec::with_capacity(a.len() + b.len());
-    while a.len() >= width && b.len() >= width {
-        match compare(&a[..width], &b[..width]) {
-            Ordering::Less => {}
-            Ordering::Equal => b = &b[width..],
-            Ordering::Greater => std::mem::swap(&mut a, &mut b),
-        }
-        // Runs often overlap only in part, so look ahead for a stretch to copy whole.
-        const STRETCH: usize = 16;
-        let taken = if b.len() >= width
-            && a.len() >= STRETCH * width
-            && less(at(a, width, STRETCH - 1), &b[..width])
-        {
-            let taken = gallop(a, width, &b[..width]).max(1) * width;
-            merged.extend_from_slice(&a[..taken]);
-            taken
-        } else {
-            merged.extend_from_slice(&a[..width]);
-            width
-        };
-        a = &a[taken..];
-    }
-    merged.extend_from_slice(a);
-    merged.extend_from_slice(b);
-    merged
 }
 
 /// The rows of `a` that are not in `b`.

@@ -8,7 +8,7 @@ use crate::blob::Lookup;
 use crate::cursor::Merge;
 use crate::layers::{BlobLayers, TreeLayers};
 use crate::probe::FirstValues;
-use crate::rows::{Shape, Span, lower_bound};
+use crate::rows::{Shape, Span, locate};
 use crate::segment::Segments;
 use crate::{Blobs, Cursor, Error, Pair, Result, Tree};
 
@@ -61,7 +61,7 @@ impl Content {
         let width = shape.width();
         for run in &tree.runs {
             for (count, rows) in counts.iter_mut().zip([&run.inserts, &run.removes]) {
-                let from_start = &rows[lower_bound(rows, width, &span.start) * width..];
+                let from_start = &rows[locate(rows, width, &span.start) * width..];
                 *count += span.count_before_end(from_start, width) as u64;
             }
         }
@@ -74,8 +74,10 @@ impl Content {
             return Ok(());
         };
         let mut stored = Lookup::new(&*self.segments, &map.stored);
+        let least_buffered = map.runs.iter().filter_map(|run| run.ids.first()).min();
         for &id in ids {
-            match map.runs.iter().rev().find_map(|run| Some(run.blob(run.find(id)?))) {
+            let runs = if least_buffered > Some(&id) { &[] } else { &map.runs[..] };
+            match runs.iter().rev().find_map(|run| Some(run.blob(run.find(id)?))) {
                 Some(buffered) => visit(id, buffered),
                 None => visit(id, stored.get(id)?),
             }

@@ -4,15 +4,15 @@ use std::ops::Deref;
 use std::path::Path;
 use std::sync::Arc;
 
-use crate::blob::Run;
 use crate::checkpoint::Turns;
 use crate::delta::Delta;
 use crate::layers::{BlobLayers, BufferRun, Layers, TreeLayers};
 use crate::manifest::Named;
-use crate::rows::{Shape, Span, difference, same, union};
+use crate::rows::{Shape, Span, difference, same};
 use crate::segment::{Folder, Segments};
 use crate::snapshot::Content;
 use crate::sort::sort;
+use crate::union::union;
 use crate::{Activity, Blobs, Checkpoint, Checkpointed, Options, Pair, Result, Saved};
 use crate::{Sizes, Snapshot, Tree, Workroom};
 
@@ -44,8 +44,8 @@ impl Store {
     ///
     /// It removes what an interrupted checkpoint left behind.
     pub fn open(dir: &Path, options: Options) -> Result<Self> {
-        let (folder, numbers) = Folder::open(dir, options.disk)?;
-        let none = Segments::new(Arc::new(folder), options.cache);
+        let (folder, numbers) = Folder::open(dir, options.disk, options.cache)?;
+        let none = Segments::new(Arc::new(folder));
         let saved = Saved::recover(&none, &numbers)?;
         let content = match &saved {
             Some(saved) => Content {
@@ -154,13 +154,25 @@ impl Store {
 
     /// Sets the blob with `id`. Ascending ids are the cheapest.
     pub fn put_blob(&mut self, blobs: Blobs, id: u64, bytes: &[u8]) -> Result<()> {
-        self.write_blob(blobs, id, Some(bytes));
+        self.put_blobs(blobs, [(id, bytes)])
+    }
+
+    /// Sets the blob with each id in turn, for less than it costs to set them one by one.
+    pub fn put_blobs<B: AsRef<[u8]>>(
+        &mut self,
+        blobs: Blobs,
+        entries: impl IntoIterator<Item = (u64, B)>,
+    ) -> Result<()> {
+        let mut entries = entries.into_iter().map(|(id, bytes)| (id, Some(bytes))).peekable();
+        if entries.peek().is_some() {
+            self.buffered_bytes += self.blobs_mut(blobs).put(entries);
+        }
         Ok(())
     }
 
     /// Removes the blob with `id`, if there is one.
     pub fn remove_blob(&mut self, blobs: Blobs, id: u64) -> Result<()> {
-        self.write_blob(blobs, id, None);
+        self.buffered_bytes += self.blobs_mut(blobs).put([(id, None::<&[u8]>)].into_iter());
         Ok(())
     }
 
@@ -269,7 +281,7 @@ impl Store {
         }
         delta.removes.shrink_to_fit();
         delta.inserts.shrink_to_fit();
-        self.buffered_bytes += delta.bytes();
+        self.buffered_bytes += delta.words() * size_of::<u64>();
         let trees = &mut self.content_mut().trees;
         let index = index.unwrap_or_else(|| {
             trees.push(Arc::new(TreeLayers::empty(name, shape)));
@@ -279,14 +291,13 @@ impl Store {
         Ok(())
     }
 
-    fn write_blob(&mut self, blobs: Blobs, id: u64, blob: Option<&[u8]>) {
-        self.buffered_bytes += Run::ENTRY_BYTES + blob.map_or(0, <[u8]>::len);
+    fn blobs_mut(&mut self, blobs: Blobs) -> &mut BlobLayers {
         let maps = &mut self.content_mut().blobs;
         let index = maps.iter().position(|map| *map.name == *blobs.name()).unwrap_or_else(|| {
             maps.push(Arc::new(BlobLayers::empty_map(blobs.name())));
             maps.len() - 1
         });
-        Arc::make_mut(&mut maps[index]).put(id, blob);
+        Arc::make_mut(&mut maps[index])
     }
 }
 
@@ -295,7 +306,7 @@ fn layers<R: BufferRun>(stored: &Named) -> Vec<Arc<Layers<R>>> {
 }
 
 /// Trees are only ever added at the end, so a checkpoint's trees line up with the store's first.
-fn thaw<R: BufferRun + Clone>(layers: &mut [Arc<Layers<R>>], stored: &Named) {
+fn thaw<R: BufferRun>(layers: &mut [Arc<Layers<R>>], stored: &Named) {
     for (layers, (_, tree)) in layers.iter_mut().zip(stored) {
         Arc::make_mut(layers).thaw(tree);
     }

@@ -4,7 +4,7 @@
 //! The filters run here and not in libhdf5, so that neither readers nor other stores'
 //! checkpoints wait on the library's global lock for them.
 
-use std::ffi::c_uint;
+use crate::lzf::{compress, decompress};
 
 pub const MAX_CHUNK_VALUES: usize = 65_536;
 const FLETCHER_BYTES: usize = 4;
@@ -26,12 +26,14 @@ impl Chunk {
         // A dataset has one row for each word of a value, so that like bytes end up together.
         let words = capacity * self.width;
         let mut shuffled = vec![0; words * 8];
+        let mut cells = Vec::with_capacity(self.len());
         for column in 0..self.width {
-            let cells = || self.values.chunks_exact(self.width).map(|value| value[column]);
-            let used = cells().fold(0, |used, word| used | word);
+            cells.clear();
+            cells.extend(self.values.chunks_exact(self.width).map(|value| value[column]));
+            let used = cells.iter().fold(0, |used, word| used | word);
             for byte in (0..8).filter(|byte| (used >> (8 * byte)) as u8 != 0) {
                 let plane = &mut shuffled[byte * words + column * capacity..][..capacity];
-                for (stored, word) in plane.iter_mut().zip(cells()) {
+                for (stored, word) in plane.iter_mut().zip(&cells) {
                     *stored = (word >> (8 * byte)) as u8;
                 }
             }
@@ -53,12 +55,17 @@ impl Chunk {
             body
         };
         let mut values = vec![0; words];
-        for (index, plane) in shuffled.chunks_exact(capacity).enumerate() {
-            let (byte, column) = (index / width, index % width);
-            if plane.iter().fold(0, |used, byte| used | byte) != 0 {
-                for (value, &stored) in values.chunks_exact_mut(width).zip(plane) {
-                    value[column] |= u64::from(stored) << (8 * byte);
+        let mut cells = vec![0; capacity];
+        for column in 0..width {
+            let planes = shuffled.chunks_exact(capacity).skip(column).step_by(width);
+            for (byte, plane) in planes.enumerate() {
+                if plane.iter().fold(0, |used, byte| used | byte) != 0 {
+                    let pairs = cells.iter_mut().zip(plane);
+                    pairs.for_each(|(cell, &stored)| *cell |= u64::from(stored) << (8 * byte));
                 }
+            }
+            for (value, cell) in values.chunks_exact_mut(width).zip(&mut cells) {
+                value[column] = std::mem::take(cell);
             }
         }
         Some(Self { width, values })
@@ -70,49 +77,12 @@ pub fn is_compressed(stored_bytes: usize, width: usize, capacity: usize) -> bool
     stored_bytes != capacity * width * 8 + FLETCHER_BYTES
 }
 
-fn compress(bytes: &[u8]) -> Option<Vec<u8>> {
-    let mut out = vec![0u8; bytes.len()];
-    let length = c_uint::try_from(bytes.len()).ok()?;
-    // SAFETY: liblzf reads `length` bytes of `bytes` and writes at most `length - 1` to `out`.
-    let written = unsafe {
-        lzf_sys::lzf_compress(bytes.as_ptr().cast(), length, out.as_mut_ptr().cast(), length - 1)
-    };
-    out.truncate(written as usize);
-    (written > 0).then_some(out)
-}
-
-/// liblzf copies a repeat byte by byte, and shuffled ids are mostly long repeats of one byte.
-fn decompress(mut input: &[u8], size: usize) -> Option<Vec<u8>> {
-    let mut out = Vec::with_capacity(size);
-    while let Some(&control) = input.split_off_first() {
-        let (mut length, low) = (usize::from(control >> 5), usize::from(control & 31));
-        if length == 0 {
-            out.extend_from_slice(input.split_off(..=low)?);
-        } else {
-            if length == 7 {
-                length += usize::from(*input.split_off_first()?);
-            }
-            let distance = (low << 8 | usize::from(*input.split_off_first()?)) + 1;
-            let (from, end) = (out.len().checked_sub(distance)?, out.len() + length + 2);
-            if distance == 1 {
-                out.resize(end, out[from]);
-            }
-            while out.len() < end {
-                out.extend_from_within(from..out.len().min(from + end - out.len()));
-            }
-        }
-        if out.len() > size {
-            return None;
-        }
-    }
-    (out.len() == size).then_some(out)
-}
-
 /// HDF5's Fletcher-32, for other readers. Ours check the chunk's CRC-32, which is stronger.
 fn fletcher32(bytes: &[u8]) -> u32 {
     let (mut sum, mut sum_of_sums) = (0u64, 0u64);
-    for word in bytes.chunks(2) {
-        sum += u64::from(u16::from_be_bytes([word[0], word.get(1).copied().unwrap_or(0)]));
+    let (words, odd) = bytes.as_chunks();
+    for word in words.iter().copied().chain(odd.first().map(|&byte| [byte, 0])) {
+        sum += u64::from(u16::from_be_bytes(word));
         sum_of_sums += sum;
     }
     // In ones' complement a non-zero multiple of 65,535 is 0xffff.

@@ -43,7 +43,8 @@ pub fn samples() -> Vec<Vec<(String, Vec<u8>)>> {
     store.apply(WIDE, Vec::new(), listed.collect()).unwrap();
     (0..40).for_each(|id| store.put_blob(TEXT, id * 2, format!("term {id}").as_bytes()).unwrap());
     let first = save(&mut store, 1);
-    store.apply(NARROW, narrow(50..52), narrow(200..202)).unwrap();
+    let scattered = [narrow(20..21), narrow(70..71)].concat();
+    store.apply(NARROW, scattered, vec![Pair::new([40], [0]), Pair::new([200], [0])]).unwrap();
     vec![first, save(&mut store, 2)]
 }
 

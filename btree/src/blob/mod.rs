@@ -3,14 +3,15 @@
 mod run;
 
 use std::collections::BTreeSet;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-pub use run::Run;
+pub use run::{Run, is_intact, seal};
 
 use crate::Result;
 use crate::delta::Delta;
 use crate::manifest::{Level, StoredTree};
-use crate::page::LEAF;
+use crate::page::{LEAF, Page};
 use crate::rows::Shape;
 use crate::segment::{Fetch, Writer};
 use crate::tree::{Edit, Root, Scan};
@@ -79,27 +80,47 @@ pub fn for_each_block(
     Ok(())
 }
 
-/// Looks blobs up, and keeps the last block for the next id.
+/// Looks blobs up, and keeps the last leaf and block for the next id.
 pub struct Lookup<'a> {
     fetch: &'a dyn Fetch,
     index: Option<Root>,
+    /// A leaf of the index, and the ids that belong in it.
+    leaf: Option<(Arc<Page>, RangeInclusive<u64>)>,
     block: Option<(BlockLink, Arc<Run>)>,
 }
 
 impl<'a> Lookup<'a> {
     pub fn new(fetch: &'a dyn Fetch, index: &StoredTree) -> Self {
-        Self { fetch, index: index.bottom(), block: None }
+        Self { fetch, index: index.bottom(), leaf: None, block: None }
+    }
+
+    /// The block in which `id` belongs, if it is in any.
+    fn link(&mut self, id: u64) -> Result<Option<BlockLink>> {
+        if let Some(index) = self.index
+            && !self.leaf.as_ref().is_some_and(|(_, ids)| ids.contains(&id))
+        {
+            let (leaf, next) = index.subtree_for(self.fetch, LEAF, &[id])?;
+            let last = next.map_or(u64::MAX, |next| next[0].saturating_sub(1));
+            self.leaf = Some((leaf.page(self.fetch)?, id..=last));
+        }
+        Ok(self
+            .leaf
+            .as_ref()
+            .map(|(leaf, _)| BlockLink::from_row(&leaf.row(leaf.child_for(&[id])))))
     }
 
     pub fn get(&mut self, id: u64) -> Result<Option<&[u8]>> {
         let covers = |link: &BlockLink| (link.first..=link.last).contains(&id);
         if !self.block.as_ref().is_some_and(|(link, _)| covers(link)) {
-            let Some(link) = locate(self.fetch, self.index, id)?.0.filter(covers) else {
+            let Some(link) = self.link(id)?.filter(covers) else {
                 return Ok(None);
             };
             self.block = Some((link, link.read(self.fetch)?));
         }
-        Ok(self.block.as_ref().and_then(|(_, block)| block.blob(block.find(id)?)))
+        Ok(self.block.as_ref().and_then(|(link, block)| {
+            let is_dense = link.last - link.first == block.ids.len() as u64 - 1;
+            block.blob(if is_dense { (id - link.first) as usize } else { block.find(id)? })
+        }))
     }
 }
 
@@ -115,13 +136,24 @@ impl<'a> Rewriter<'a> {
         Self { writer, block: Run::default(), index_change: Delta::default() }
     }
 
-    fn take(&mut self, link: &BlockLink) -> Result<Arc<Run>> {
-        self.writer.release(link.segment, link.length)?;
+    /// A small block takes in the ids after it, or many small checkpoints would each leave one.
+    fn is_small(&self, link: &BlockLink) -> bool {
+        link.length < self.writer.sizes.block_bytes as u64 / 8
+    }
+
+    fn release(&mut self, link: &BlockLink) -> Result<()> {
         self.index_change.removes.extend(link.row());
+        self.writer.release(link.segment, link.length)
+    }
+
+    fn take(&mut self, link: &BlockLink) -> Result<Arc<Run>> {
+        self.release(link)?;
         link.read(self.writer)
     }
 
-    fn push(&mut self, id: u64, blob: &[u8]) -> Result<()> {
+    #[inline]
+    fn push(&mut self, (id, blob): run::Entry) -> Result<()> {
+        let Some(blob) = blob else { return Ok(()) };
         if self.block.block_bytes() + blob.len() > self.writer.sizes.block_bytes {
             self.end_block()?;
         }
@@ -142,33 +174,42 @@ impl<'a> Rewriter<'a> {
         let mut root = index.bottom();
         let edit = Edit { vacate, ..Edit::new(INDEX, 0).without_lists() };
         edit.apply(self.writer, &mut root, self.index_change.as_slice())?;
-        index.levels = Vec::from_iter(root.map(|_| Level { inserts: root, ..Level::empty(INDEX) }));
+        index.levels = Vec::from_iter(root.map(|_| Level::of(root)));
         Ok(())
     }
 }
 
-/// Merges `changes` into the blocks that they touch.
-pub fn merge(writer: &mut Writer, index: &mut StoredTree, changes: &Run) -> Result<()> {
-    // A small block takes in the ids after it, or many small checkpoints would each leave one.
-    let small = writer.sizes.block_bytes as u64 / 8;
+/// Merges `runs`, which are given oldest first, into the blocks that they touch.
+pub fn merge(writer: &mut Writer, index: &mut StoredTree, runs: &[Arc<Run>]) -> Result<()> {
+    let joined = (!Run::ascend(runs)).then(|| [Arc::new(Run::of_runs(runs))]);
+    let runs = joined.as_ref().map_or(runs, |joined| joined);
+    let mut changes = runs.iter().flat_map(|run| run.entries()).peekable();
     let mut rewriter = Rewriter::new(writer);
-    let (mut from, mut adjacent) = (0, None);
-    while let Some(&id) = changes.ids.get(from) {
+    let mut adjacent = None;
+    while let Some(&(id, _)) = changes.peek() {
         let (link, next) = locate(rewriter.writer, index.bottom(), id)?;
-        let link = link.filter(|link| id <= link.last || link.length < small);
+        let link = link.filter(|link| id <= link.last || rewriter.is_small(link));
         if link.is_none_or(|link| Some(link.first) != adjacent) {
             rewriter.end_block()?;
         }
         let old = link.map(|link| rewriter.take(&link)).transpose()?.unwrap_or_default();
-        let later = &changes.ids[from + 1..];
-        let to = from + 1 + later.partition_point(|&id| next.is_none_or(|next| id < next));
-        for (id, blob) in old.overlaid(changes, from..to) {
-            blob.map_or(Ok(()), |blob| rewriter.push(id, blob))?;
+        let mut old = old.entries().peekable();
+        let belongs =
+            |change: &run::Entry| change.0 == id || next.is_none_or(|next| change.0 < next);
+        while let Some(change) = changes.next_if(belongs) {
+            while let Some(entry) = old.next_if(|entry| entry.0 <= change.0) {
+                if entry.0 < change.0 {
+                    rewriter.push(entry)?;
+                }
+            }
+            rewriter.push(change)?;
         }
-        (from, adjacent) = (to, next);
+        old.try_for_each(|entry| rewriter.push(entry))?;
+        adjacent = next;
     }
     rewriter.finish(index, &BTreeSet::new())?;
-    writer.end_of_level()
+    writer.end_of_level();
+    Ok(())
 }
 
 /// Copies the blocks and index pages that are in `segments`.
@@ -182,12 +223,15 @@ pub fn vacate(writer: &mut Writer, index: &mut StoredTree, segments: &BTreeSet<u
     })?;
     let mut rewriter = Rewriter::new(writer);
     for (link, follows) in moving {
-        if !follows {
+        let is_small = rewriter.is_small(&link);
+        if !(follows && is_small) {
             rewriter.end_block()?;
         }
-        let block = rewriter.take(&link)?;
-        for (index, &id) in block.ids.iter().enumerate() {
-            rewriter.push(id, block.blob(index).unwrap_or_default())?;
+        if is_small {
+            rewriter.take(&link)?.entries().try_for_each(|entry| rewriter.push(entry))?;
+        } else {
+            rewriter.release(&link)?;
+            rewriter.index_change.inserts.extend(rewriter.writer.copy_block(&link)?.row());
         }
     }
     rewriter.finish(index, segments)

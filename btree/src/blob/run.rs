@@ -1,8 +1,9 @@
 //! Blobs in order of id: a run of the write buffer, or the content of a block on disk.
 
-use std::ops::Range;
+use std::sync::Arc;
 
 use super::BlockLink;
+use crate::cache::allocated;
 use crate::page::checksum;
 use crate::varint;
 
@@ -10,6 +11,9 @@ use crate::varint;
 const REMOVED: usize = 1 << (usize::BITS - 1);
 /// LZ4 cannot expand its input by more, which bounds what a forged block can allocate.
 const MAX_EXPANSION: usize = 255;
+
+/// An id, and its blob or none to remove it.
+pub type Entry<'a> = (u64, Option<&'a [u8]>);
 
 #[derive(Clone, Debug, Default)]
 pub struct Run {
@@ -20,15 +24,25 @@ pub struct Run {
 
 impl Run {
     /// The memory that an entry takes beside its blob.
-    pub const ENTRY_BYTES: usize = 16;
+    const ENTRY_BYTES: usize = 16;
 
     pub fn memory(&self) -> usize {
         self.bytes.len() + self.ids.len() * Self::ENTRY_BYTES
     }
 
+    /// The memory of a run that was expanded from a block.
+    pub fn allocated(&self) -> usize {
+        allocated(self.bytes.capacity()) + 2 * allocated(size_of_val(&self.ids[..]))
+    }
+
     /// Roughly the size of the run as a block, before compression.
     pub fn block_bytes(&self) -> usize {
         self.bytes.len() + 2 * self.ids.len()
+    }
+
+    pub fn reserve(&mut self, entries: usize) {
+        self.ids.reserve(entries);
+        self.ends.reserve(entries);
     }
 
     pub fn clear(&mut self) {
@@ -68,43 +82,39 @@ impl Run {
         index.checked_sub(1).map_or(0, |before| self.ends[before] & !REMOVED)
     }
 
-    /// The entries of this run and the `entries` of `newer`, which win, in order.
-    pub fn overlaid<'a>(
-        &'a self,
-        newer: &'a Self,
-        mut entries: Range<usize>,
-    ) -> impl Iterator<Item = (u64, Option<&'a [u8]>)> {
-        let mut own = 0;
-        std::iter::from_fn(move || {
-            let old = self.ids.get(own).copied();
-            let new = newer.ids[entries.clone()].first().copied();
-            if let Some(id) = new.filter(|&id| old.is_none_or(|old| id <= old)) {
-                own += usize::from(old == new);
-                return Some((id, newer.blob(entries.next()?)));
-            }
-            own += 1;
-            Some((old?, self.blob(own - 1)))
-        })
+    /// Each id, with its blob unless the entry removes it.
+    pub fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
+        self.ids.iter().enumerate().map(|(index, &id)| (id, self.blob(index)))
     }
 
-    /// The change made by this run and then `newer`.
-    pub fn then(&self, newer: &Self) -> Self {
-        let entries = self.ids.len() + newer.ids.len();
+    /// The change made by all of `runs`, which are given oldest first.
+    pub fn of_runs(runs: &[Arc<Self>]) -> Self {
+        let entries = runs.iter().map(|run| run.ids.len()).sum();
         let mut merged = Self {
             ids: Vec::with_capacity(entries),
             ends: Vec::with_capacity(entries),
-            bytes: Vec::with_capacity(self.bytes.len() + newer.bytes.len()),
+            bytes: Vec::with_capacity(runs.iter().map(|run| run.bytes.len()).sum()),
         };
-        if self.ids.last() < newer.ids.first() {
-            for run in [self, newer] {
+        if Self::ascend(runs) {
+            for run in runs {
                 merged.ids.extend_from_slice(&run.ids);
                 merged.ends.extend(run.ends.iter().map(|end| end + merged.bytes.len()));
                 merged.bytes.extend_from_slice(&run.bytes);
             }
         } else {
-            self.overlaid(newer, 0..newer.ids.len()).for_each(|(id, blob)| merged.push(id, blob));
+            let mut all: Vec<_> = runs.iter().rev().flat_map(|run| run.entries()).collect();
+            all.sort_by_key(|&(id, _)| id);
+            all.dedup_by_key(|&mut (id, _)| id);
+            all.into_iter().for_each(|(id, blob)| merged.push(id, blob));
+            merged.bytes.shrink_to_fit();
         }
         merged
+    }
+
+    /// Whether the ids of each of `runs` are greater than those of the runs before it.
+    pub fn ascend(runs: &[Arc<Self>]) -> bool {
+        let ends = runs.iter().filter_map(|run| Some((run.ids.first()?, run.ids.last()?)));
+        ends.is_sorted_by(|earlier, later| earlier.1 < later.0)
     }
 
     /// Appends the run to the blocks of `segment`. It has at least one entry, and no removal.
@@ -124,8 +134,7 @@ impl Run {
         blocks.extend([0; 4]);
         varint::put(blocks, plain.len() as u64);
         blocks.extend_from_slice(&lz4_flex::block::compress(&plain));
-        let (stored, rest) = blocks[offset..].split_at_mut(4);
-        stored.copy_from_slice(&checksum(segment, offset as u64, rest));
+        seal(&mut blocks[offset..], segment, offset as u64);
         BlockLink {
             first: self.ids[0],
             last: self.ids[self.ids.len() - 1],
@@ -136,10 +145,12 @@ impl Run {
     }
 
     pub fn decode(block: &[u8], segment: u64, offset: u64) -> Option<Self> {
-        let (stored, mut rest) = block.split_first_chunk()?;
-        if *stored != checksum(segment, offset, rest) {
-            return None;
-        }
+        is_intact(block, segment, offset).then(|| Self::expand(block))?
+    }
+
+    /// Decodes a block that has passed its checksum.
+    pub fn expand(block: &[u8]) -> Option<Self> {
+        let mut rest = block.get(4..)?;
         let size = usize::try_from(varint::take(&mut rest)?).ok()?;
         if size / MAX_EXPANSION > rest.len() {
             return None;
@@ -163,4 +174,15 @@ impl Run {
         bytes.drain(..bytes.len() - end);
         Some(Self { ids, ends, bytes })
     }
+}
+
+/// Gives a stored block the checksum for its address.
+pub fn seal(block: &mut [u8], segment: u64, offset: u64) {
+    let (stored, rest) = block.split_at_mut(4);
+    stored.copy_from_slice(&checksum(segment, offset, rest));
+}
+
+pub fn is_intact(block: &[u8], segment: u64, offset: u64) -> bool {
+    let parts = block.split_first_chunk();
+    parts.is_some_and(|(stored, rest)| *stored == checksum(segment, offset, rest))
 }

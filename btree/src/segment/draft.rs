@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::blob::{BlockLink, Run};
+use crate::entries::{Entries, Fit};
 use crate::packed::Bounds;
-use crate::page::{Entries, Fit, Link, PAGE_BYTES, Page};
-use crate::rows::{MAX_WORDS, Row, Shape};
+use crate::page::{Link, PAGE_BYTES, Page};
+use crate::rows::{MAX_WORDS, Row, Shape, unrolled};
 use crate::value_list::Chunk;
 
 /// A list chunk. It is encoded once no more pieces will join it.
@@ -68,9 +69,11 @@ impl Draft {
         let (count, segment) = (rows.len() / shape.width(), self.number);
         let (slot, chunk) = self.chunk_with_room(shape.value, count);
         let start = chunk.len();
-        for row in rows.chunks_exact(shape.width()) {
-            chunk.values.extend(row[shape.key..].iter().copied());
-        }
+        let width = shape.value;
+        chunk.values.reserve(count * width);
+        unrolled!(width => for row in rows.chunks_exact(shape.width()) {
+            chunk.values.extend_from_slice(&row[shape.key..][..width]);
+        }, 1 2 3);
         // A piece's share of its compressed chunk is not known, so its packed size stands in.
         let mut bounds = Bounds::new(shape.value);
         bounds.add(&chunk.values[start * shape.value..]);
@@ -95,7 +98,10 @@ impl Draft {
         };
         let slot = self.open_chunks[width].filter(has_room).unwrap_or_else(|| {
             self.close_chunk(width);
-            self.chunks.push(DraftChunk::Open(Chunk { width, values: Vec::new() }));
+            self.chunks.push(DraftChunk::Open(Chunk {
+                width,
+                values: Vec::with_capacity(self.chunk_values * width),
+            }));
             self.chunks.len() - 1
         });
         self.open_chunks[width] = Some(slot);
@@ -127,7 +133,7 @@ impl Draft {
 
     pub fn page(&self, slot: u64) -> Option<Page> {
         let mut bytes = Page::buffer();
-        bytes[..PAGE_BYTES].copy_from_slice(self.pages.chunks(PAGE_BYTES).nth(slot as usize)?);
+        bytes.copy_from_slice(self.pages.chunks(PAGE_BYTES).nth(slot as usize)?);
         Page::decode(bytes, self.number, slot)
     }
 

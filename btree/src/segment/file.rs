@@ -3,21 +3,17 @@
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::folder::Folder;
 use super::header::{self, ChunkPlace, Extent, HEADER_BYTES, Header, crc};
-use crate::blob::{BlockLink, Run};
+use crate::blob::{BlockLink, Run, is_intact};
 use crate::page::{PAGE_BYTES, Page};
 use crate::value_list::Chunk;
 use crate::{Error, Result};
 
-static NEXT_HANDLE: AtomicU64 = AtomicU64::new(0);
-
 #[derive(Debug)]
 pub struct Segment {
-    /// Names the segment in the cache. Its number would not do: stores share the cache.
-    pub handle: u64,
     pub path: PathBuf,
     pub header: Header,
     chunks: Vec<ChunkPlace>,
@@ -44,7 +40,6 @@ impl Segment {
         file: Box<dyn tercet_disk::File>,
     ) -> Result<Self> {
         let mut segment = Self {
-            handle: NEXT_HANDLE.fetch_add(1, Ordering::Relaxed),
             path: folder.segment_path(number),
             header: Header::default(),
             chunks: Vec::new(),
@@ -91,10 +86,7 @@ impl Segment {
             return Err(self.corrupt(format!("it has no page {slot}")));
         }
         let mut bytes = Page::buffer();
-        self.read_at(
-            &mut bytes[..PAGE_BYTES],
-            self.header.pages.offset + slot * PAGE_BYTES as u64,
-        )?;
+        self.read_at(&mut bytes, self.header.pages.offset + slot * PAGE_BYTES as u64)?;
         Page::decode(bytes, self.header.number, slot)
             .ok_or_else(|| self.corrupt(format!("page {slot} fails its checksum")))
     }
@@ -106,15 +98,23 @@ impl Segment {
             .ok_or_else(|| self.corrupt(format!("list chunk {slot} is malformed")))
     }
 
-    pub fn block(&self, link: &BlockLink) -> Result<Run> {
+    /// A block as it is stored, once it has passed its checksum.
+    pub fn stored_block(&self, link: &BlockLink) -> Result<Vec<u8>> {
         let BlockLink { offset, length, .. } = *link;
         if !(Extent { offset, length, checksum: 0 }).ends_within(self.header.blocks.length) {
             return Err(self.corrupt(format!("it has no blob block at {offset}")));
         }
         let mut bytes = vec![0; length as usize];
         self.read_at(&mut bytes, self.header.blocks.offset + offset)?;
-        Run::decode(&bytes, link.segment, offset)
-            .ok_or_else(|| self.corrupt(format!("the blob block at {offset} fails its checksum")))
+        if !is_intact(&bytes, link.segment, offset) {
+            return Err(self.corrupt(format!("the blob block at {offset} fails its checksum")));
+        }
+        Ok(bytes)
+    }
+
+    pub fn block(&self, link: &BlockLink) -> Result<Run> {
+        Run::expand(&self.stored_block(link)?)
+            .ok_or_else(|| self.corrupt(format!("the blob block at {} is malformed", link.offset)))
     }
 
     /// Checks every byte of the file, dead data and HDF5's own metadata included.
@@ -156,6 +156,7 @@ impl Drop for Segment {
     fn drop(&mut self) {
         if *self.retired.get_mut() {
             self.folder.discard(&self.path);
+            self.folder.cache.forget(self.folder.handle, self.header.number);
         }
     }
 }

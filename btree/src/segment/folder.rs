@@ -9,16 +9,21 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::{Mutex, RwLock};
 use tercet_disk::Disk;
 
-use crate::{Error, Result};
+use crate::{Cache, Error, Result};
 
 const SEGMENT_SUFFIX: &str = ".h5";
 const DRAFT_SUFFIX: &str = ".draft";
 const MARK_SUFFIX: &str = ".latest";
 
+static NEXT_HANDLE: AtomicU64 = AtomicU64::new(0);
+
 #[derive(Debug)]
 pub struct Folder {
     pub path: PathBuf,
     pub disk: Arc<dyn Disk>,
+    pub cache: Cache,
+    /// Names this opening of the folder in the cache. It never uses a segment's number twice.
+    pub handle: u64,
     /// Held until the store is dropped. After that the path may name another store's folder, so
     /// every change checks for the lock, and keeps it from being released meanwhile.
     lock: RwLock<Option<fs::File>>,
@@ -31,7 +36,7 @@ pub struct Folder {
 
 impl Folder {
     /// Locks the folder, removes drafts, and lists the numbers of its segments in order.
-    pub fn open(path: &Path, disk: Arc<dyn Disk>) -> Result<(Self, Vec<u64>)> {
+    pub fn open(path: &Path, disk: Arc<dyn Disk>, cache: Cache) -> Result<(Self, Vec<u64>)> {
         disk.create_dir(path).map_err(Error::io(path))?;
         // A lock on the folder itself leaves segments free for HDF5 tools, which lock them too.
         let lock = fs::File::open(path).map_err(Error::io(path))?;
@@ -41,8 +46,17 @@ impl Folder {
         })?;
         let lock = RwLock::new(Some(lock));
         let (next_number, marked) = (AtomicU64::new(1), Mutex::new(None));
-        let stranded = Mutex::default();
-        let mut folder = Self { path: path.to_owned(), disk, lock, next_number, marked, stranded };
+        let (stranded, handle) = (Mutex::default(), NEXT_HANDLE.fetch_add(1, Ordering::Relaxed));
+        let mut folder = Self {
+            path: path.to_owned(),
+            disk,
+            cache,
+            handle,
+            lock,
+            next_number,
+            marked,
+            stranded,
+        };
 
         let mut numbers = Vec::new();
         for entry in fs::read_dir(path).map_err(Error::io(path))? {

@@ -45,7 +45,7 @@ pub fn build(mut draft: Draft, commit: Option<Commit>) -> hdf5::Result<Vec<u8>> 
 
     let pages = std::mem::take(&mut draft.pages);
     header.pages = dataset(&file, "pages", &[pages.len() / PAGE_BYTES, PAGE_BYTES], &pages)?;
-    drop(pages);
+
     header.blocks = dataset(&file, "blob_blocks", &[draft.blocks.len()], &draft.blocks)?;
     header.chunks = write_lists(&file, draft)?;
 
@@ -61,7 +61,7 @@ pub fn build(mut draft: Draft, commit: Option<Commit>) -> hdf5::Result<Vec<u8>> 
         header.payload += header.manifest.length + header.state.length;
     }
 
-    let mut content = image_after_header(&file)?;
+    let mut content = image_after_header(&file, pages)?;
     file.close()?;
     let (user_block, body) = content.split_at_mut(HEADER_BYTES);
     header.body =
@@ -168,12 +168,14 @@ fn write_chunk(
 }
 
 /// The file's bytes, after room for the header. HDF5 readers look for their signature there too.
-fn image_after_header(file: &File) -> hdf5::Result<Vec<u8>> {
+///
+/// They replace what `content` holds, as its memory is mapped already.
+fn image_after_header(file: &File, mut content: Vec<u8>) -> hdf5::Result<Vec<u8>> {
     file.flush()?;
     hdf5::sync::sync(|| {
         // SAFETY: the file is open, and with a null buffer the library only reports the size.
         let size = hdf5::h5check(unsafe { H5Fget_file_image(file.id(), ptr::null_mut(), 0) })?;
-        let mut content = vec![0u8; HEADER_BYTES + size as usize];
+        content.resize(HEADER_BYTES + size as usize, 0);
         let body = &mut content[HEADER_BYTES..];
         // SAFETY: the library writes at most `body.len()` bytes to `body`.
         hdf5::h5check(unsafe {

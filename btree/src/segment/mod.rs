@@ -23,10 +23,12 @@ pub use header::{ChunkPlace, HEADER_BYTES, Header};
 pub use writer::Writer;
 
 use crate::blob::{BlockLink, Run};
+use crate::cache::{Keep, Key, allocated};
 use crate::filter::Filter;
-use crate::page::{LEAF, Link, Page};
+use crate::page::{LEAF, Link, MAX_ENTRIES, Page};
+use crate::tree::Root;
 use crate::value_list::Chunk;
-use crate::{Cache, Error, Result};
+use crate::{Error, Result};
 
 /// Follows links.
 pub trait Fetch {
@@ -41,9 +43,8 @@ pub trait Fetch {
 pub struct Segments {
     pub folder: Arc<Folder>,
     pub open: BTreeMap<u64, Arc<Segment>>,
-    cache: Cache,
     /// Whether leaves, chunks and blocks enter the cache. Branches always do.
-    keeps_data: bool,
+    keep: Keep,
 }
 
 #[derive(Clone, Copy)]
@@ -51,72 +52,103 @@ enum Kind {
     Page,
     Chunk,
     Block,
-    Filter,
 }
 
 impl Segments {
-    pub fn new(folder: Arc<Folder>, cache: Cache) -> Self {
-        Self { folder, open: BTreeMap::new(), cache, keeps_data: true }
+    pub fn new(folder: Arc<Folder>) -> Self {
+        Self { folder, open: BTreeMap::new(), keep: Keep::Always }
     }
 
     /// The same segments, for a pass over much data that should not push queries' out of the cache.
     pub fn for_one_pass(&self) -> Self {
-        Self { keeps_data: false, ..self.clone() }
+        Self { keep: Keep::Never, ..self.clone() }
     }
 
     pub fn add(&mut self, segment: Arc<Segment>) {
         self.open.insert(segment.header.number, segment);
     }
 
-    /// The filter over the leaves of `branch`, which `link` leads to, if the cache can keep one.
-    pub fn filter(&self, link: &Link, branch: &Page) -> Result<Option<Arc<Filter>>> {
-        let (key, bytes) = ((link.segment, Kind::Filter, link.slot), Filter::memory_for(branch));
-        let filter = || self.cached(key, |_| Ok(Filter::new(branch)), |_| Some(bytes));
-        self.cache.has_room_for(bytes).then(filter).transpose()
+    pub fn segment(&self, number: u64) -> Result<&Segment> {
+        let segment = self.open.get(&number).map(Arc::as_ref);
+        segment.ok_or_else(|| self.corrupt(number, "the manifest omits it"))
     }
 
+    /// The page of `link`. If it is a leaf, `keep` says whether it enters the cache.
+    #[inline]
+    pub fn page_kept(&self, link: &Link, keep: Keep) -> Result<Arc<Page>> {
+        self.cached(
+            self.key(link.segment, Kind::Page, link.slot),
+            |segment| segment.page(link.slot),
+            |page| (page.memory(), if page.height > LEAF { Keep::Always } else { keep }),
+        )
+    }
+
+    /// Notes lookups in the leaves of `branch` that a filter might have spared. Once they have cost
+    /// about as much as reading all those leaves, it builds one, if the cache can keep it.
+    #[inline]
+    pub fn count_lookups(&self, branch: &Page, lookups: usize) -> Result<()> {
+        match branch.filter.get().is_none() && branch.filter.is_due_after(lookups, 2 * branch.len) {
+            true => self.build_filter(branch),
+            false => Ok(()),
+        }
+    }
+
+    fn build_filter(&self, branch: &Page) -> Result<()> {
+        let entries = branch.links.iter().map(|leaf| leaf.link.pairs.min(MAX_ENTRIES as u64));
+        let entries = entries.sum::<u64>() as usize;
+        if !self.folder.cache.has_room_for(Filter::memory_for(entries)) {
+            return Ok(());
+        }
+        let mut words = Vec::with_capacity(entries);
+        for leaf in (0..branch.len).map(|index| Root::child(branch, index)) {
+            leaf.checked(self.page_kept(&leaf.link, Keep::Never)?, self)?.first_words(&mut words);
+        }
+        let ((segment, slot), bytes) = (branch.address, Filter::memory_for(words.len()));
+        branch.filter.set(Filter::new(words.len(), words.into_iter()));
+        self.folder.cache.grow(self.key(segment, Kind::Page, slot), allocated(bytes));
+        Ok(())
+    }
+
+    #[inline]
+    fn key(&self, segment: u64, kind: Kind, place: u64) -> Key {
+        Key { folder: self.folder.handle, segment, place: place << 2 | kind as u64 }
+    }
+
+    #[inline]
     fn cached<T: Any + Send + Sync>(
         &self,
-        (number, kind, place): (u64, Kind, u64),
+        key: Key,
         read: impl FnOnce(&Segment) -> Result<T>,
-        bytes_to_keep: impl FnOnce(&T) -> Option<usize>,
+        charge: impl FnOnce(&T) -> (usize, Keep),
     ) -> Result<Arc<T>> {
-        let segment = self.open.get(&number);
-        let segment = segment.ok_or_else(|| self.corrupt(number, "the manifest omits it"))?;
-        let key = (segment.handle << 2 | kind as u64, place);
-        if let Some(item) = self.cache.get(key) {
+        if let Some(item) = self.folder.cache.get(key) {
             return Ok(item);
         }
-        let item = Arc::new(read(segment)?);
-        if let Some(bytes) = bytes_to_keep(&item) {
-            self.cache.insert(key, item.clone(), bytes);
-        }
+        let item = Arc::new(read(self.segment(key.segment)?)?);
+        let (bytes, keep) = charge(&item);
+        self.folder.cache.insert(key, item.clone(), bytes, keep);
         Ok(item)
     }
 }
 
 impl Fetch for Segments {
     fn page(&self, link: &Link) -> Result<Arc<Page>> {
-        self.cached(
-            (link.segment, Kind::Page, link.slot),
-            |segment| segment.page(link.slot),
-            |page| (self.keeps_data || page.height > LEAF).then(|| page.memory()),
-        )
+        self.page_kept(link, self.keep)
     }
 
     fn chunk(&self, link: &Link) -> Result<Arc<Chunk>> {
         self.cached(
-            (link.segment, Kind::Chunk, link.slot),
+            self.key(link.segment, Kind::Chunk, link.slot),
             |segment| segment.chunk(link.slot),
-            |chunk| self.keeps_data.then(|| size_of_val(&chunk.values[..])),
+            |chunk| (allocated(size_of_val(&chunk.values[..])), self.keep),
         )
     }
 
     fn block(&self, link: &BlockLink) -> Result<Arc<Run>> {
         self.cached(
-            (link.segment, Kind::Block, link.offset),
+            self.key(link.segment, Kind::Block, link.offset),
             |segment| segment.block(link),
-            |run| self.keeps_data.then(|| size_of::<Run>() + run.memory()),
+            |run| (size_of::<Run>() + run.allocated(), self.keep),
         )
     }
 

@@ -8,9 +8,10 @@ use parking_lot::Mutex;
 use super::draft::Draft;
 use super::image::{self, Commit};
 use super::{Fetch, Segment, Segments};
-use crate::blob::{BlockLink, Run};
+use crate::blob::{BlockLink, Run, seal};
+use crate::entries::{Entries, Fit};
 use crate::manifest::{LiveBytes, Manifest, StoredTree};
-use crate::page::{Entries, Fit, Link, PAGE_BYTES, Page};
+use crate::page::{Link, PAGE_BYTES, Page};
 use crate::rows::Shape;
 use crate::value_list::Chunk;
 use crate::{Activity, Error, Result, Sizes};
@@ -27,6 +28,8 @@ pub struct Writer {
     /// The number of this checkpoint's first segment.
     pub first_number: u64,
     draft: Draft,
+    /// The size above which the draft is published before anything more is put in it.
+    most_bytes: usize,
     /// The tree being written, and its live bytes.
     tree: (Arc<str>, LiveBytes),
     /// Neighbouring small lists share a chunk, and a merge reads them one after another.
@@ -44,6 +47,7 @@ impl Writer {
             segments: segments.for_one_pass(),
             first_number,
             draft: Draft::new(first_number, sizes.chunk_values),
+            most_bytes: sizes.segment_bytes,
             tree: Default::default(),
             last_chunk: RefCell::new(None),
             commit_number: None,
@@ -65,7 +69,7 @@ impl Writer {
     }
 
     pub fn put_page(&mut self, entries: &Entries, fit: &Fit, height: usize) -> Result<Link> {
-        self.publish_above(self.sizes.segment_bytes)?;
+        self.make_room()?;
         if self.draft.pages.len() == self.sizes.segment_bytes / 32 / PAGE_BYTES * PAGE_BYTES {
             // This is no small checkpoint, and growing by doubling would copy its pages again.
             self.draft.pages.reserve(self.sizes.segment_bytes);
@@ -76,7 +80,7 @@ impl Writer {
     }
 
     pub fn put_piece(&mut self, shape: Shape, rows: &[u64]) -> Result<Link> {
-        self.publish_above(self.sizes.segment_bytes)?;
+        self.make_room()?;
         let link = self.draft.put_piece(&self.tree.0, shape, rows);
         self.last_chunk.get_mut().take_if(|(last, _)| last.segment == link.segment);
         self.charge(link.bytes);
@@ -84,10 +88,21 @@ impl Writer {
     }
 
     pub fn put_block(&mut self, run: &Run) -> Result<BlockLink> {
-        self.publish_above(self.sizes.segment_bytes)?;
+        self.make_room()?;
         let link = self.draft.put_block(run);
         self.charge(link.length);
         Ok(link)
+    }
+
+    /// Copies a block of an earlier checkpoint, without expanding it.
+    pub fn copy_block(&mut self, link: &BlockLink) -> Result<BlockLink> {
+        self.make_room()?;
+        let mut stored = self.segments.segment(link.segment)?.stored_block(link)?;
+        let (segment, offset) = (self.draft.number, self.draft.blocks.len() as u64);
+        seal(&mut stored, segment, offset);
+        self.draft.blocks.extend_from_slice(&stored);
+        self.charge(link.length);
+        Ok(BlockLink { segment, offset, ..*link })
     }
 
     fn charge(&mut self, bytes: u64) {
@@ -111,12 +126,19 @@ impl Writer {
 
     /// Ends the segment here if it has a fair size. What one level of one tree wrote tends to die
     /// together, and a segment that dies whole needs no cleaning.
-    pub fn end_of_level(&mut self) -> Result<()> {
-        self.publish_above(self.sizes.segment_bytes / 16)
+    pub fn end_of_level(&mut self) {
+        self.most_bytes = self.most_bytes.min(self.sizes.segment_bytes / 16);
     }
 
-    fn publish_above(&mut self, bytes: usize) -> Result<()> {
-        if self.draft.bytes() > bytes { self.publish(None) } else { Ok(()) }
+    /// Ends the segment here unless it is tiny, as what follows will die sooner than what it holds.
+    pub fn end_of_lifetime(&mut self) {
+        self.most_bytes = self.most_bytes.min((self.sizes.segment_bytes / 64).max(4 * PAGE_BYTES));
+    }
+
+    /// A segment ends only once more data follows, so that the manifest needs no file of its own.
+    fn make_room(&mut self) -> Result<()> {
+        let most_bytes = std::mem::replace(&mut self.most_bytes, self.sizes.segment_bytes);
+        if self.draft.bytes() > most_bytes { self.publish(None) } else { Ok(()) }
     }
 
     fn publish(&mut self, commit: Option<Commit>) -> Result<()> {
@@ -125,12 +147,15 @@ impl Writer {
         let draft = std::mem::replace(&mut self.draft, Draft::new(next, self.sizes.chunk_values));
         let path = folder.segment_path(number);
         let _turn = (draft.bytes() > SMALL_BYTES).then(|| LARGE_IMAGE.lock());
-        let content = image::build(draft, commit)
+        let mut content = image::build(draft, commit)
             .map_err(|error| Error::Hdf5 { path: path.clone(), detail: error.to_string() })?;
         let published = folder.publish(number, &content);
         let segment = published.and_then(|file| Segment::new(&folder, number, file));
         self.segments.add(Arc::new(segment.inspect_err(|_| folder.discard(&path))?));
         self.activity.bytes_written += content.len() as u64;
+        // Fresh memory costs a page fault for every half a page of the tree.
+        content.clear();
+        self.draft.pages = content;
         Ok(())
     }
 

@@ -7,9 +7,11 @@ use super::builder::Builder;
 use super::{Piece, Root};
 use crate::Result;
 use crate::delta::{DeltaSlice, without};
-use crate::page::{Entries, LEAF, Link, Page, PageLink};
-use crate::rows::{Row, Shape, gallop, less, lower_bound, same, union};
+use crate::entries::Entries;
+use crate::page::{LEAF, Link, Page, PageLink};
+use crate::rows::{Row, Shape, gallop, less, lower_bound, same};
 use crate::segment::Writer;
+use crate::union::union;
 
 /// One leaf can link to millions of values, so it is merged about this many chunks at a time.
 const CHUNKS_PER_STRETCH: usize = 8;
@@ -19,7 +21,7 @@ const CHUNKS_PER_STRETCH: usize = 8;
 struct Stretch {
     /// Its entries, with the pieces that must be rewritten spelled out.
     rows: Vec<u64>,
-    /// The keys of those pieces.
+    /// The keys of those pieces, each once.
     listed_keys: Vec<u64>,
     /// The other pieces, with their first rows.
     kept: Vec<(Row, Link)>,
@@ -52,25 +54,29 @@ impl Edit<'_> {
         root: &mut Option<Root>,
         delta: DeltaSlice,
     ) -> Result<()> {
-        let mut builder = Builder::new(writer, self.shape);
+        let mut builder = Builder::new(self.shape);
         match *root {
-            Some(old) if delta.is_empty() && !self.must_move(builder.writer, old)? => return Ok(()),
-            Some(old) => self.rewrite(&mut builder, old, delta)?,
+            Some(old) if delta.is_empty() && !self.must_move(writer, old)? => return Ok(()),
+            Some(old) => self.rewrite(writer, &mut builder, old, delta)?,
             None => {
                 let entries = Entries { rows: delta.inserts.to_vec(), ..Entries::new(self.shape) };
-                let entries = self.promote(builder.writer, entries, &[])?;
-                builder.push_entries(entries)?;
+                self.promote(writer, &mut builder, &entries, &[])?;
             }
         }
-        *root = builder.finish()?;
+        *root = builder.finish(writer)?;
         Ok(())
     }
 
-    fn rewrite(&self, builder: &mut Builder, subtree: Root, mut delta: DeltaSlice) -> Result<()> {
-        let page = subtree.page(builder.writer)?;
-        builder.writer.release(subtree.link.segment, subtree.link.bytes)?;
+    fn rewrite(
+        &self,
+        writer: &mut Writer,
+        builder: &mut Builder,
+        subtree: Root,
+        mut delta: DeltaSlice,
+    ) -> Result<()> {
+        let page = subtree.take_page(writer)?;
         if page.height == LEAF {
-            return self.merge_leaf(builder, &page, delta);
+            return self.merge_leaf(writer, builder, &page, delta);
         }
         let width = self.shape.width();
         let mut firsts = Vec::new();
@@ -79,12 +85,27 @@ impl Edit<'_> {
             let child = Root::child(&page, index);
             let part =
                 delta.take_before(firsts.get((index + 1) * width..(index + 2) * width), width);
-            let untouched = part.is_empty() && !self.must_move(builder.writer, child)?;
-            if !(untouched && builder.try_push_subtree(first, child)?) {
-                self.rewrite(builder, child, part)?;
+            if part.is_empty() && !self.must_move(writer, child)? {
+                self.keep(writer, builder, first, child)?;
+            } else {
+                self.rewrite(writer, builder, child, part)?;
             }
         }
         Ok(())
+    }
+
+    /// Adds an old subtree, and rewrites no more of it than an underfull page before it needs.
+    pub(super) fn keep(
+        &self,
+        writer: &mut Writer,
+        builder: &mut Builder,
+        first: &[u64],
+        subtree: Root,
+    ) -> Result<()> {
+        match builder.try_push_subtree(writer, first, subtree)? {
+            true => Ok(()),
+            false => self.rewrite(writer, builder, subtree, DeltaSlice::default()),
+        }
     }
 
     /// Whether any of `subtree` is in a segment to be vacated.
@@ -106,9 +127,15 @@ impl Edit<'_> {
         Ok(false)
     }
 
-    fn merge_leaf(&self, builder: &mut Builder, leaf: &Page, mut delta: DeltaSlice) -> Result<()> {
+    fn merge_leaf(
+        &self,
+        writer: &mut Writer,
+        builder: &mut Builder,
+        leaf: &Page,
+        mut delta: DeltaSlice,
+    ) -> Result<()> {
         let width = self.shape.width();
-        let most_words = CHUNKS_PER_STRETCH * builder.writer.sizes.chunk_values * width;
+        let most_words = CHUNKS_PER_STRETCH * writer.sizes.chunk_values * width;
         let (mut stretch, mut next) = (Stretch::default(), 0);
         for &PageLink { entry, link, .. } in &leaf.links {
             let first = leaf.row(entry);
@@ -116,30 +143,37 @@ impl Edit<'_> {
             next = entry + 1;
             if stretch.rows.len() >= most_words {
                 let part = delta.take_before(Some(&first), width);
-                self.merge_stretch(builder, std::mem::take(&mut stretch), part)?;
+                self.merge_stretch(writer, builder, std::mem::take(&mut stretch), part)?;
             }
             if self.vacate.contains(&link.segment) || self.touches(delta, leaf, entry, &first) {
-                let mut piece = Piece::open(leaf, entry, &link, builder.writer)?;
+                let mut piece = Piece::open(leaf, entry, &link, writer)?;
                 piece.read(usize::MAX, &mut stretch.rows);
-                builder.writer.release(link.segment, link.bytes)?;
-                stretch.listed_keys.extend_from_slice(&first[..self.shape.key]);
+                writer.release(link.segment, link.bytes)?;
+                if !stretch.listed_keys.ends_with(&first[..self.shape.key]) {
+                    stretch.listed_keys.extend_from_slice(&first[..self.shape.key]);
+                }
             } else {
                 stretch.rows.extend_from_slice(&first);
                 stretch.kept.push((first, link));
             }
         }
         leaf.unpack(next..leaf.len, &mut stretch.rows);
-        self.merge_stretch(builder, stretch, delta)
+        self.merge_stretch(writer, builder, stretch, delta)
     }
 
-    fn merge_stretch(&self, builder: &mut Builder, old: Stretch, delta: DeltaSlice) -> Result<()> {
+    fn merge_stretch(
+        &self,
+        writer: &mut Writer,
+        builder: &mut Builder,
+        old: Stretch,
+        delta: DeltaSlice,
+    ) -> Result<()> {
         let width = self.shape.width();
         let rows = union(&without(&old.rows, delta.removes, width), delta.inserts, width);
         let place = |(first, link): &(Row, Link)| (lower_bound(&rows, width, first), *link);
         let links = old.kept.iter().map(place).collect();
         let entries = Entries { shape: self.shape, rows, links };
-        let entries = self.promote(builder.writer, entries, &old.listed_keys)?;
-        builder.push_entries(entries)
+        self.promote(writer, builder, &entries, &old.listed_keys)
     }
 
     /// Whether `delta` has a row within the piece at `entry`, or right after it in its list.
@@ -153,30 +187,28 @@ impl Edit<'_> {
         })
     }
 
-    /// Moves values out to lists: those of keys above the threshold if the leaf overflows, and
-    /// those just taken from lists. The latter stay in the leaf once they are down to half of the
-    /// threshold, so that a key near it does not move to and fro.
-    fn promote(
+    /// Adds `entries` to `builder`, and moves values out to lists: those of keys above the threshold
+    /// if the leaf overflows, and those just taken from lists. The latter stay in the leaf once they
+    /// are down to half of the threshold, so that a key near it does not move to and fro.
+    pub(super) fn promote(
         &self,
         writer: &mut Writer,
-        entries: Entries,
+        builder: &mut Builder,
+        entries: &Entries,
         listed_keys: &[u64],
-    ) -> Result<Entries> {
+    ) -> Result<()> {
         let (key_width, threshold) = (self.shape.key, self.promotion_threshold);
         let most = writer.sizes.page_entries;
         let mut overflows = None;
-        let mut promoted = Entries::new(self.shape);
+
         let mut copied = 0;
-        // With no list to demote, short runs need not even be found.
-        let shortest = if listed_keys.is_empty() { threshold.saturating_add(1) } else { 1 };
-        for run in runs(&entries, shortest) {
+        let mut was_relisted = vec![false; listed_keys.len() / key_width];
+        let shortest = if listed_keys.is_empty() { threshold } else { threshold / 2 };
+        for run in runs(entries, shortest.saturating_add(1)) {
             let key = &entries.row(run.start)[..key_width];
-            let mut listed = listed_keys.chunks_exact(key_width);
-            if listed.nth(lower_bound(listed_keys, key_width, key)).is_some_and(|k| same(k, key)) {
-                if run.len() <= threshold / 2 {
-                    writer.activity.demotions += 1;
-                    continue;
-                }
+            let index = lower_bound(listed_keys, key_width, key);
+            if listed_keys.chunks_exact(key_width).nth(index).is_some_and(|k| same(k, key)) {
+                was_relisted[index] = true;
             } else if run.len() > threshold
                 && *overflows.get_or_insert_with(|| entries.fit(0, most).to < entries.len())
             {
@@ -184,19 +216,22 @@ impl Edit<'_> {
             } else {
                 continue;
             }
-            promoted.extend(&entries, copied..run.start);
+            builder.push_entries(writer, entries, copied..run.start)?;
             copied = run.end;
             let piece_len = run.len().div_ceil(run.len().div_ceil(writer.sizes.chunk_values));
             for rows in entries.rows_in(run).chunks(piece_len * self.shape.width()) {
                 let link = writer.put_piece(self.shape, rows)?;
-                promoted.push_link(&rows[..self.shape.width()], link);
+                builder.push_piece(&rows[..self.shape.width()], link);
             }
         }
-        if copied == 0 {
-            return Ok(entries);
+        for (key, _) in listed_keys.chunks_exact(key_width).zip(was_relisted).filter(|one| !one.1) {
+            let entry = lower_bound(&entries.rows, self.shape.width(), key);
+            let is_in_leaf = entry < entries.len()
+                && same(entries.row(entry), key)
+                && entries.links_in(entry..entry + 1).is_empty();
+            writer.activity.demotions += u64::from(is_in_leaf);
         }
-        promoted.extend(&entries, copied..entries.len());
-        Ok(promoted)
+        builder.push_entries(writer, entries, copied..entries.len())
     }
 }
 
@@ -210,6 +245,11 @@ fn runs(entries: &Entries, shortest: usize) -> Vec<Range<usize>> {
             // Any long enough run that starts at or before the probe includes it.
             let probe = start + shortest - 1;
             let key = &entries.row(probe)[..key_width];
+            let halfway = probe - shortest / 2;
+            if !same(entries.row(halfway), key) {
+                start = halfway + 1;
+                continue;
+            }
             let first = start + lower_bound(entries.rows_in(start..probe), width, key);
             let after = match Row::new(key).successor() {
                 Some(next_key) => gallop(entries.rows_in(probe + 1..end), width, &next_key),

@@ -1,18 +1,23 @@
-//! One copy-on-write B+Tree on disk: [`Scan`] reads it, and [`Edit`] makes a changed copy.
+//! One copy-on-write B+Tree on disk: [`Scan`] reads it, and [`Edit`] makes a changed copy. A merge
+//! takes trees apart through a [`Drain`] each, and fills another through an [`Append`].
 
+mod append;
 mod builder;
+mod drain;
 mod edit;
 mod scan;
 
 use std::sync::Arc;
 
+pub use append::Append;
+pub use drain::Drain;
 pub use edit::Edit;
 pub use scan::Scan;
 
 use crate::Result;
 use crate::page::{LEAF, Link, Page, PageLink};
 use crate::rows::{Row, Shape, Span, lower_bound};
-use crate::segment::Fetch;
+use crate::segment::{Fetch, Writer};
 use crate::value_list::Chunk;
 
 /// A tree or a subtree. It has at least one pair.
@@ -34,7 +39,19 @@ impl Root {
     }
 
     pub fn page(&self, fetch: &dyn Fetch) -> Result<Arc<Page>> {
-        let page = fetch.page(&self.link)?;
+        self.checked(fetch.page(&self.link)?, fetch)
+    }
+
+    /// The page, which the tree being written no longer needs.
+    fn take_page(&self, writer: &mut Writer) -> Result<Arc<Page>> {
+        let page = self.page(writer)?;
+        writer.release(self.link.segment, self.link.bytes)?;
+        Ok(page)
+    }
+
+    /// The page that was read through the link, if it is what the link says.
+    #[inline]
+    pub fn checked(&self, page: Arc<Page>, fetch: &dyn Fetch) -> Result<Arc<Page>> {
         if (page.shape, page.height, page.pairs) != (self.shape, self.height, self.link.pairs) {
             return Err(fetch.corrupt(self.link.segment, "a page does not match its link"));
         }
@@ -158,6 +175,7 @@ impl Piece {
         out.resize(from + count * self.shape.width(), 0);
         let (rows, values) = (&mut out[from..], self.values());
         match (self.shape.key, self.shape.value) {
+            (1, 1) => join(rows, &self.first[..1], values, 1),
             (2, 2) => join(rows, &self.first[..2], values, 2),
             (2, 3) => join(rows, &self.first[..2], values, 3),
             (key, value) => join(rows, &self.first[..key], values, value),

@@ -5,16 +5,18 @@ use std::sync::Arc;
 use super::{Piece, Root};
 use crate::Result;
 use crate::page::{LEAF, Page, PageLink};
-use crate::rows::{Span, gallop, less};
+use crate::rows::{gallop, less};
 use crate::segment::Fetch;
 
 /// A seek may want a single row, and a long scan wants many, so batches grow between these.
-const FIRST_BATCH: usize = 2;
+const FIRST_BATCH: usize = 4;
 const LARGEST_BATCH: usize = 512;
 
+/// The branches from the root down, each with the child that a scan is in.
+type Path = Vec<(Arc<Page>, usize)>;
+
 pub struct Scan {
-    /// The branches from the root down, each with the child that the scan is in.
-    path: Vec<(Arc<Page>, usize)>,
+    path: Path,
     leaf: Arc<Page>,
     /// The leaf's first entry that has not been decoded.
     entry: usize,
@@ -36,13 +38,39 @@ enum Rest {
 impl Scan {
     /// A scan of the rows from `start` on.
     pub fn new(root: Root, fetch: &dyn Fetch, start: &[u64]) -> Result<Self> {
-        let mut path = Vec::with_capacity(root.height - LEAF);
-        let leaf = descend(&mut path, root, fetch, Some(start))?;
-        let rows = Vec::with_capacity(8 * start.len());
-        let mut scan =
-            Self { path, leaf, entry: 0, rest: Rest::Nothing, rows, consumed: 0, batch: 0 };
+        let (path, leaf) = Self::path_to_leaf(root, fetch, start)?;
+        let mut scan = Self::before(path, leaf.page(fetch)?, start);
         scan.seek_in_leaf(fetch, start)?;
         Ok(scan)
+    }
+
+    /// The first step of [`Scan::new`]: the branches above the leaf for `start`, and that leaf.
+    pub fn path_to_leaf(
+        mut subtree: Root,
+        fetch: &dyn Fetch,
+        start: &[u64],
+    ) -> Result<(Path, Root)> {
+        let mut path = Vec::with_capacity(subtree.height - LEAF);
+        while subtree.height > LEAF {
+            let page = subtree.page(fetch)?;
+            let child = page.child_for(start);
+            subtree = Root::child(&page, child);
+            path.push((page, child));
+        }
+        Ok((path, subtree))
+    }
+
+    /// The second step. The scan has no rows until [`Scan::seek_in_leaf`], and meanwhile the
+    /// processor loads those that it will need.
+    pub fn before(path: Path, leaf: Arc<Page>, start: &[u64]) -> Self {
+        leaf.prefetch(start);
+        let rows = Vec::with_capacity(4 * FIRST_BATCH * start.len());
+        Self { path, leaf, entry: 0, rest: Rest::Nothing, rows, consumed: 0, batch: 0 }
+    }
+
+    /// The branch above the scan's leaf.
+    pub fn branch(&self) -> Option<&Page> {
+        self.path.last().map(|(branch, _)| &**branch)
     }
 
     /// The next rows. There is at least one until the tree ends.
@@ -81,21 +109,8 @@ impl Scan {
         self.seek_in_leaf(fetch, target)
     }
 
-    /// Appends the rows of `span` to `out`.
-    pub fn read(&mut self, fetch: &dyn Fetch, span: &Span, out: &mut Vec<u64>) -> Result<()> {
-        let width = span.start.len();
-        self.seek(fetch, &span.start)?;
-        loop {
-            let words = span.count_before_end(self.rows(), width) * width;
-            if words == 0 {
-                return Ok(());
-            }
-            out.extend_from_slice(&self.rows()[..words]);
-            self.consume(fetch, words)?;
-        }
-    }
-
-    fn seek_in_leaf(&mut self, fetch: &dyn Fetch, target: &[u64]) -> Result<()> {
+    /// Moves to the first row that is not less than `target`, which belongs in the scan's leaf.
+    pub fn seek_in_leaf(&mut self, fetch: &dyn Fetch, target: &[u64]) -> Result<()> {
         self.entry = self.leaf.lower_bound(self.entry, target);
         self.rest = match Piece::around(&self.leaf, self.entry, fetch, target)? {
             Some(piece) => Rest::Open(Box::new(piece)),
@@ -154,7 +169,7 @@ impl Scan {
 
 /// Extends `path` to the leaf for `target`, or to the first leaf, and returns that leaf.
 fn descend(
-    path: &mut Vec<(Arc<Page>, usize)>,
+    path: &mut Path,
     mut subtree: Root,
     fetch: &dyn Fetch,
     target: Option<&[u64]>,

@@ -18,9 +18,9 @@ const MANIFEST: usize = 16;
 fn sample(dir: &Path, first_key: u64) -> Vec<PathBuf> {
     let sizes = Sizes { segment_bytes: 50 << 10, ..Sizes::TINY };
     let mut store = Store::open(dir, Options { sizes, ..tiny() }).unwrap();
-    (0..60).for_each(|id| store.put_blob(TEXT, id, format!("term {id}").as_bytes()).unwrap());
+    store.put_blobs(TEXT, (0..60).map(|id| (id, format!("term {}", first_key + id)))).unwrap();
     save(&mut store, vec![], [singles(first_key..100), list(200, 0..90)].concat());
-    store.apply(TREE, singles([50]), list(20, 0..1)).unwrap();
+    store.apply(TREE, singles([10, 50]), list(20, 0..1)).unwrap();
     store.checkpoint(7, b"state".to_vec()).unwrap();
     files(dir)
 }

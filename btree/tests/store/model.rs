@@ -101,6 +101,7 @@ impl<const K: usize, const V: usize> History<K, V> {
                 removes.shuffle(&mut self.rng);
                 store.apply_exact(tree, removes, inserts).unwrap();
             }
+            290..320 => self.write_blobs(store),
             _ => (0..self.rng.random_range(0..30)).for_each(|_| self.write_blob(store)),
         }
     }
@@ -125,6 +126,38 @@ impl<const K: usize, const V: usize> History<K, V> {
             store.put_blob(TEXT, id, &bytes).unwrap();
             self.model.blobs.insert(id, bytes);
         }
+    }
+
+    /// A batch whose ids mostly ascend.
+    fn write_blobs(&mut self, store: &mut Store) {
+        let mut batch = Vec::new();
+        for _ in 0..self.rng.random_range(0..30) {
+            self.next_id += 1;
+            let id = if self.rng.random_ratio(1, 20) { self.blob_id() } else { self.next_id };
+            batch.push((id, vec![self.rng.random(); self.rng.random_range(0..20)]));
+        }
+        self.model.blobs.extend(batch.clone());
+        store.put_blobs(TEXT, batch).unwrap();
+    }
+
+    /// A small change to a growing tree: scattered, or at its ends as in a queue.
+    fn grow(&mut self, store: &mut Store) {
+        let (mut removes, mut inserts) = (Vec::new(), Vec::new());
+        let count = self.rng.random_range(1..12);
+        match self.rng.random_range(0..10) {
+            0 => removes.extend(self.model.pairs.iter().take(count)),
+            1 | 4 => removes.extend(self.model.pairs.iter().step_by(101).take(count)),
+            2 | 3 => {
+                let last = self.model.pairs.last().copied().unwrap_or(Pair::MIN);
+                let key = last.key.map(|word| word.saturating_add(self.rng.random_range(0..2)));
+                let value = |step| last.value.map(|word| word.saturating_add(step));
+                inserts.extend((1..3 * count as u64).map(|step| Pair::new(key, value(step))));
+            }
+            _ => inserts.extend((0..count).map(|_| self.pair()).filter(|pair| *pair != Pair::MAX)),
+        }
+        removes.iter().for_each(|pair| _ = self.model.pairs.remove(pair));
+        self.model.pairs.extend(&inserts);
+        store.apply(Self::TREE, removes, inserts).unwrap();
     }
 
     fn bound<T>(&mut self, at: T) -> Bound<T> {
@@ -308,6 +341,46 @@ fn deep_trees_agree_with_the_model() {
     }
     assert_varied(&activity);
     assert!(activity.iter().any(|activity| activity.merges > 0));
+}
+
+#[test]
+fn merges_that_take_many_checkpoints_agree_with_the_model() {
+    let options = Options { sizes: Sizes { level_pairs: 1, ..Sizes::TINY }, ..tiny() };
+    for seed in seeds() {
+        let (dir, rng) = (tempfile::tempdir().unwrap(), StdRng::seed_from_u64(seed));
+        let mut history = History::<1, 2> { rng, model: Model::default(), scale: 60, next_id: 0 };
+        let mut store = Store::open(dir.path(), options.clone()).unwrap();
+        let mut paused = 0;
+        for round in 0..320 {
+            (0..history.rng.random_range(1..4)).for_each(|_| history.grow(&mut store));
+            store.checkpoint(round, Vec::new()).unwrap();
+            store.saved().unwrap().survey().unwrap();
+            if round % 10 == 9 {
+                paused += store.activity().merges_paused;
+                drop(store);
+                store = Store::open(dir.path(), options.clone()).unwrap();
+            }
+            history.check(&store, &history.model.clone());
+        }
+        assert!(paused > 20, "seed {seed}: {paused}");
+    }
+}
+
+#[test]
+fn a_buffer_of_many_large_runs_agrees_with_the_model() {
+    for seed in seeds() {
+        let (dir, rng) = (tempfile::tempdir().unwrap(), StdRng::seed_from_u64(seed));
+        let mut history = History::<2, 2> { rng, model: Model::default(), scale: 3000, next_id: 0 };
+        let mut store = Store::open(dir.path(), Options::default()).unwrap();
+        for round in 0..6 {
+            (0..12).for_each(|_| history.write(&mut store));
+            history.check(&store, &history.model.clone());
+            if round % 3 == 2 {
+                store.checkpoint(round, Vec::new()).unwrap();
+            }
+        }
+        history.check(&store, &history.model.clone());
+    }
 }
 
 #[test]

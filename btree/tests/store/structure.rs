@@ -106,6 +106,36 @@ fn a_small_dense_change_does_not_pull_down_a_heap_of_slow_appends() {
 }
 
 #[test]
+fn scattered_inserts_are_rewritten_few_times_and_in_bounded_steps() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut store = Store::open(dir.path(), tiny()).unwrap();
+    let mut rng = StdRng::seed_from_u64(1);
+    for _ in 0..130 {
+        let before = store.activity().pairs_moved_down;
+
+        let tree = save(&mut store, vec![], singles((0..50).map(|_| rng.random())));
+
+        assert!(store.activity().pairs_moved_down - before < 4000 && tree.levels < 12);
+    }
+    let activity = store.activity();
+    assert!(activity.merges_paused > 0 && activity.pairs_moved_down < 4 * 130 * 50, "{activity:?}");
+}
+
+#[test]
+fn removes_from_the_head_of_a_queue_meet_their_pairs_at_once() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut store = Store::open(dir.path(), tiny()).unwrap();
+    save(&mut store, vec![], singles((0..8000).step_by(2)));
+    save(&mut store, vec![], singles((1..8000).step_by(20)));
+    let (whole, head) = (store.activity().bytes_written, pairs(&store)[..100].to_vec());
+
+    let tree = save(&mut store, head, vec![]);
+
+    assert_eq!((tree.levels, tree.pending_removes, tree.pairs), (2, 0, 4300));
+    assert!(store.activity().bytes_written - whole < whole / 10);
+}
+
+#[test]
 fn scattered_removes_are_pushed_down_to_their_pairs() {
     let dir = tempfile::tempdir().unwrap();
     let mut store = Store::open(dir.path(), tiny()).unwrap();
