@@ -25,7 +25,7 @@ from bench import (
     sizing,
 )
 from bench.settings import BenchmarkError, Settings
-from bench.summary import Results, describe_machine, save, summarize
+from bench.summary import Results, describe_machine, results_file, save, summarize
 
 SPEED: dict[str, Callable[[Settings], Results | None]] = {
     "load": load.run,
@@ -107,14 +107,20 @@ def parse_arguments() -> tuple[list[str], Settings]:
     )
 
 
-def run(name: str, settings: Settings) -> None:
+def run(name: str, settings: Settings) -> bool:
+    """Says whether the benchmark worked. One that fails does not stop the others."""
+    results_file(settings.work, name).unlink(missing_ok=True)
     tables = io.StringIO()
     try:
         with redirect_stdout(tables):
             results = BENCHMARKS[name](settings) or Results([], None)
+    except (BenchmarkError, OSError) as error:
+        print(f"error in {name}: {error}", file=sys.stderr, flush=True)
+        return False
     finally:
         print(tables.getvalue(), end="", flush=True)
     save(settings.work, name, results, runs=settings.runs, tables=tables.getvalue())
+    return True
 
 
 def main() -> None:
@@ -123,13 +129,11 @@ def main() -> None:
     signal.signal(signal.SIGTERM, lambda number, _frame: sys.exit(128 + number))
     settings.work.mkdir(parents=True, exist_ok=True)
     print(f"{describe_machine()}, load average {os.getloadavg()[0]:.1f} at the start", flush=True)
-    try:
-        for name in names:
-            run(name, settings)
-        if not names or SPEED.keys() & names:
-            summarize(settings.work, SPEED)
-    except (BenchmarkError, OSError) as error:
-        sys.exit(f"error: {error}")
+    failed = [name for name in names if not run(name, settings)]
+    if not names or SPEED.keys() & names:
+        summarize(settings.work, SPEED)
+    if failed:
+        sys.exit(f"error: these benchmarks failed: {', '.join(failed)}")
 
 
 if __name__ == "__main__":

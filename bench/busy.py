@@ -8,6 +8,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from bench.disk import await_checkpoints
 from bench.graph import Graph, make_graph
 from bench.process import Process
 from bench.report import latency, middle, print_table, progress
@@ -40,6 +41,7 @@ def measure(settings: Settings, graph: Graph) -> dict[str, Any]:
                 return {**json.loads(next(lines)), **asdict(segments)}
 
         store.drive("fill", *graph.recipe)
+        await_checkpoints(Path(scratch))
         return {
             "Before a load": probe(lambda: time.sleep(settings.seconds)),
             "During it": probe(lambda: store.load(graph)),

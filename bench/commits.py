@@ -18,7 +18,7 @@ the commits were counted, and a sample was read back."""
 
 def run(settings: Settings) -> Results:
     def measure(system: str) -> dict[int, Any]:
-        with start_replicated(settings, system) as store:
+        with start_replicated(settings, system) as (store, _):
             return {n: store.drive("commits", *crowd(n, settings.seconds)) for n in (1, MANY)}
 
     results = alternate("Commits", settings.runs, [TERCET, ETCD], measure)

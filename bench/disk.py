@@ -22,14 +22,19 @@ def allocated_bytes(folder: Path) -> int:
     return total
 
 
-def bytes_at_rest(folder: Path) -> int:
-    """The folder's size once it has not changed for `QUIET_SECONDS`."""
+def bytes_at_rest(folder: Path, quiet_seconds: float = QUIET_SECONDS) -> int:
+    """The folder's size once it has not changed for so long."""
     began = changed = time.monotonic()
     size = allocated_bytes(folder)
-    while time.monotonic() - changed < QUIET_SECONDS:
+    while time.monotonic() - changed < quiet_seconds:
         if time.monotonic() - began > PATIENCE_SECONDS:
             raise BenchmarkError(f"{folder} is still changing after {PATIENCE_SECONDS} s")
         time.sleep(0.25)
         if (now := allocated_bytes(folder)) != size:
             size, changed = now, time.monotonic()
     return size
+
+
+def await_checkpoints(folder: Path) -> None:
+    """Tercet checkpoints 2 s after writes stop, which must not fall in the next measurement."""
+    bytes_at_rest(folder, 3)

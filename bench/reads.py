@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from bench.answers import LINKS, Answer, check_same
+from bench.disk import await_checkpoints
 from bench.graph import Graph, make_graph, recipe
 from bench.loaded import CLUSTER, NODES, OXIGRAPH, SERVE, loaded_folder
 from bench.peers import Server
@@ -64,8 +65,9 @@ def run_points(settings: Settings) -> Results:
     smaller = recipe(settings, settings.triples // SMALLER)
 
     def replicated(system: str) -> Any:
-        with start_replicated(settings, system) as store:
+        with start_replicated(settings, system) as (store, folder):
             names = store.drive("fill", *smaller)
+            await_checkpoints(folder)
             return {"names": names, **store.drive("reads", *smaller, *clients)}
 
     results = alternate("Reads", settings.runs, [TERCET, ETCD], replicated)

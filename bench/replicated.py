@@ -17,20 +17,22 @@ CONNECTIONS = 1
 SETUP = f"""\
 Each run has a new cluster with default settings, and the other system is not running. Tercet has
 a router besides its nodes, and etcd is called at its leader. The same program drives both over
-gRPC, with all clients on {CONNECTIONS} connection."""
+gRPC, with all clients on {CONNECTIONS} connection. etcd gets a gRPC call for each request, as it
+offers nothing else. Tercet's client sends each request as one message of its `Pipeline` stream."""
 
 
 @contextmanager
-def start_replicated(settings: Settings, system: str) -> Iterator[Tercet | Server]:
+def start_replicated(settings: Settings, system: str) -> Iterator[tuple[Tercet | Server, Path]]:
+    """The running system, and its folder."""
     with tempfile.TemporaryDirectory(dir=settings.work) as scratch:
         os.sync()
         if system == ETCD:
             with start_etcd(settings.binaries, Path(scratch)) as leader:
-                yield leader
+                yield leader, Path(scratch)
         else:
             with start_cluster(settings.binaries, Path(scratch), MEMBERS) as store:
                 store.settle()
-                yield store
+                yield store, Path(scratch)
 
 
 def crowd(clients: int, seconds: float) -> list[str]:

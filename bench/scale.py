@@ -7,6 +7,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from bench.disk import await_checkpoints
 from bench.graph import Graph, make_graph
 from bench.report import (
     RATE_HEADINGS,
@@ -50,6 +51,7 @@ def measure(settings: Settings, graph: Graph, transactions: int) -> dict[str, An
             progress(f"It took {seconds:.2f} s")
             store.settle()
             graph.check("Tercet", store.answer)
+            await_checkpoints(folder)
             with counting_segments(folder) as segments:
                 steady = store.drive("transactions", *graph.recipe, f"--count={transactions}")
     if not memory.peak_mib:

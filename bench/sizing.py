@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+from bench.disk import await_checkpoints
 from bench.graph import Graph, make_graph
 from bench.loaded import NODES
 from bench.process import Process
@@ -83,6 +84,7 @@ def try_shards(settings: Settings, graph: Graph, shards: int) -> dict[str, Any]:
         began = time.perf_counter()
         store.load(graph)
         loaded = graph.triples / (time.perf_counter() - began)
+        await_checkpoints(Path(scratch))
         shapes = store.drive("scatter", *graph.recipe, f"--seconds={seconds}")
         commits = store.drive("commits", *crowd(256, seconds))
     return {"triples_per_second": loaded, "commits": commits, **shapes}

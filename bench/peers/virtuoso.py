@@ -113,4 +113,10 @@ def start_virtuoso(binaries: Path, folder: Path, graph: Graph) -> Iterator[Virtu
     )
     with Process("virtuoso-t", "+foreground", "+configfile", file) as server:
         server.wait_until(lambda: f"Server online at {sql}" in server.log())
-        yield Virtuoso(binaries, server, sql, web)
+        virtuoso = Virtuoso(binaries, server, sql, web)
+        # A new database indexes the words of every literal, which the other systems do not.
+        rule = "DB.DBA.RDF_OBJ_FT_RULE_DEL('', '', 'ALL')"
+        left = "SELECT sprintf('%d rules left', COUNT(*)) FROM DB.DBA.RDF_OBJ_FT_RULES"
+        if "\n0 rules left" not in (said := run_command(*virtuoso.command(f"{rule}; {left}"))):
+            raise BenchmarkError(f"Virtuoso's text index is still on:\n{said}")
+        yield virtuoso

@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use tercet_proto::v1::pipeline_client::PipelineClient;
-use tercet_proto::v1::pipeline_request::Call;
+use tercet_proto::v1::pipeline_request::{Call, Cancel};
 use tercet_proto::v1::pipeline_response::Outcome;
 use tercet_proto::v1::{PipelineRequest, PipelineResponse};
 use tokio::sync::{mpsc, oneshot};
@@ -25,6 +25,9 @@ const BUSY: Duration = Duration::from_millis(50);
 const IDLE: Duration = Duration::from_secs(1);
 /// The pause after a stream has failed, as it does at once if the router offers none.
 const REST: Duration = Duration::from_secs(1);
+
+/// Further calls go alone, so that calls that wait for a shard never hold up the others.
+const MAX_WAITING: usize = 512;
 
 type Answer = Result<Outcome, Status>;
 
@@ -56,7 +59,8 @@ impl Pipeline {
         deadline: Option<Instant>,
     ) -> Option<Ticket> {
         let mut state = self.lock();
-        if let Some(requests) = state.requests.clone() {
+        if let Some(requests) = state.requests.clone().filter(|_| state.waiting.len() < MAX_WAITING)
+        {
             let ((sender, answer), id) = (oneshot::channel(), state.next_id);
             state.next_id += 1;
             state.waiting.insert(id, sender);
@@ -161,7 +165,7 @@ impl Ticket {
 impl Drop for Ticket {
     fn drop(&mut self) {
         if self.pipeline.lock().waiting.remove(&self.id).is_some() {
-            let call = Some(Call::Cancel(true));
+            let call = Some(Call::Cancel(Cancel {}));
             _ = self.requests.send(PipelineRequest { id: self.id, timeout: None, call });
         }
     }

@@ -225,7 +225,7 @@ fn stager(members: Arc<Members>, shard: ShardId) -> Batcher<Stage, ()> {
 }
 
 fn glancer(members: Arc<Members>, node: NodeId) -> Glancer {
-    // A glance waits for no disk or quorum, so a second at once would only halve the batches.
+    // A node works on a glance with all its cores, so a second at once would only halve the batches.
     Batcher::new(1, move |reads: Vec<Vec<ScanTask>>| {
         let (client, mut answers) = (members.client(node), vec![Vec::new(); reads.len()]);
         let owners = reads.iter().enumerate();

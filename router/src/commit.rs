@@ -247,6 +247,10 @@ impl Staged {
                 // These come from no log, so they say nothing of an earlier try that reached one.
                 Verdict::DiskFull(_) | Verdict::Declined(_) => has_strays |= tries > 1,
                 Verdict::Committed(won) => self.in_doubt = won.stage == self.write.commit.stage,
+                // These would refuse an earlier try too.
+                Verdict::GuardInDoubt(_) | Verdict::RequestReused(_) => {
+                    (self.in_doubt, has_strays) = (false, false)
+                }
                 // Any other proves that this attempt is not committed, and never can be.
                 _ => self.in_doubt = false,
             }

@@ -7,7 +7,7 @@ use prost::Message;
 use tercet_proto::MAX_PIPELINED_BYTES;
 use tercet_proto::stream::Responses;
 use tercet_proto::v1::pipeline_request::Call;
-use tercet_proto::v1::pipeline_response::Outcome;
+use tercet_proto::v1::pipeline_response::{Outcome, TooLarge};
 use tercet_proto::v1::{PipelineRequest, PipelineResponse, QueryRequest, QueryResponse, Triples};
 use tokio::task::{AbortHandle, JoinSet};
 use tonic::{Code, Status, Streaming};
@@ -119,7 +119,7 @@ async fn small_query(
         // The last response has the closing fields.
         whole = QueryResponse { triples, ..next };
         if (is_cut && !whole.cursor.is_empty()) || whole.encoded_len() > RESPONSE_BYTES {
-            return Ok(Outcome::TooLarge(true));
+            return Ok(Outcome::TooLarge(TooLarge {}));
         }
     }
     Ok(Outcome::Query(whole))

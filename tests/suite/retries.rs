@@ -145,7 +145,15 @@ async fn a_committed_write_is_recognised_and_a_watch_fails_while_its_shard_is_do
     assert_eq!(cluster.shards_on(&[2]).await, [0]);
     cluster.kill(&[2]).await;
 
-    assert_eq!(cluster.router.rpc().transact(request).await.unwrap().into_inner(), first);
+    let retry = async || cluster.router.rpc().transact(request.clone()).await.unwrap().into_inner();
+    assert_eq!(retry().await, first);
+    // From here on the retry is not logged, and cannot be staged.
+    let new = || with_deadline(write_request("", &[triple("d e f")]), 2);
+    eventually("small writes fail", async || {
+        cluster.router.rpc().transact(new()).await.err().ok_or(())
+    })
+    .await;
+    assert_eq!(retry().await, first);
     let start = Some(v1::watch_request::Start::FirstTx(1));
     let watch = with_deadline(v1::WatchRequest { pattern: None, start }, 2);
     assert_fails(cluster.router.rpc().watch(watch).await, NO_ANSWER, "shard 0");

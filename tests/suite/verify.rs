@@ -140,7 +140,8 @@ async fn misremember(fleet: &mut Fleet, node: NodeId, bytes: &[u8]) {
     fleet.node(node).kill().await;
     let wal = wal_files(fleet.folder(node, Group::Catalog).parent().unwrap()).pop().unwrap();
     let mut content = fs::read(&wal).unwrap();
-    let at = content.windows(bytes.len()).position(|found| found == bytes).unwrap();
+    // The last copy is in the shard's log. An earlier one may be in the catalog's.
+    let at = content.windows(bytes.len()).rposition(|found| found == bytes).unwrap();
     content[at..].iter_mut().zip(POLYNOMIAL).for_each(|(byte, mask)| *byte ^= mask);
     fs::write(&wal, content).unwrap();
     fleet.node(node).restart();

@@ -79,7 +79,9 @@ impl Up {
         self.check_ports(&members).await?;
 
         let result = async {
-            members.iter_mut().try_for_each(Member::start)?;
+            let cores = std::thread::available_parallelism().map_or(1, usize::from);
+            let threads = cores.div_ceil(members.len());
+            members.iter_mut().try_for_each(|member| member.start(threads))?;
             let list = folder.join("cluster.json");
             write_json(&list, &members)?;
             info!("started {} nodes and a router, listed in {}", members.len() - 1, list.display());
@@ -237,9 +239,13 @@ impl Member {
         }
     }
 
-    fn start(&mut self) -> Result<()> {
-        let child =
-            Command::new(&self.command[0]).args(&self.command[1..]).stdin(Stdio::null()).spawn();
+    /// `threads` is the member's share of the cores.
+    fn start(&mut self, threads: usize) -> Result<()> {
+        const THREADS: &str = "TOKIO_WORKER_THREADS";
+        let mut command = Command::new(&self.command[0]);
+        // More threads than cores would only wake each other.
+        command.env(THREADS, std::env::var_os(THREADS).unwrap_or(threads.to_string().into()));
+        let child = command.args(&self.command[1..]).stdin(Stdio::null()).spawn();
         let child = child.with_context(|| format!("cannot start {}", self.name()))?;
         self.pid = child.id();
         self.child = Some(child);

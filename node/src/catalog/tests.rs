@@ -3,6 +3,7 @@
 use prost::Message;
 use tercet_btree::{Options, Store};
 use tercet_model::{Fingerprint, Pattern};
+use tercet_proto::internal::committed::Work;
 use tercet_proto::internal::retention_rule::Rule;
 use tercet_proto::internal::verdict::Verdict;
 use tercet_proto::internal::{
@@ -98,6 +99,32 @@ fn a_retry_gets_the_first_answer_for_a_whole_window() {
     assert_eq!(rig.commit(Commit { digest: 1, ..write(7) }), Verdict::RequestReused(1));
     rig.clock += 1;
     assert_eq!(rig.tx(write(7)), 2);
+}
+
+#[test]
+fn a_retry_in_the_same_command_gets_the_first_answer_and_each_commit_its_own_time() {
+    let mut rig = Rig::new();
+    let commits = vec![write(9), write(7), write(9), Commit { digest: 1, ..write(7) }];
+    let verdicts = rig.apply(CatalogCommand { commits, ..Default::default() });
+    assert_eq!((&verdicts[2], &verdicts[3]), (&verdicts[0], &Verdict::RequestReused(2)));
+    for verdict in &verdicts[..2] {
+        let Verdict::Committed(transaction) = verdict else { panic!("{verdict:?}") };
+        assert_eq!(rig.catalog.view().describe(transaction.tx).unwrap().time, transaction.time);
+    }
+    assert_eq!((rig.commit(write(7)), rig.tx(write(8))), (verdicts[1].clone(), 3));
+}
+
+#[test]
+fn each_shard_is_given_its_own_inline_slice_until_it_has_applied_it() {
+    let mut rig = Rig::new();
+    rig.tx(Commit { shards: vec![1, 0], slices: vec!["one".into(), "zero".into()], ..write(1) });
+    for (shard, slice) in [(0, "zero"), (1, "one")] {
+        let (view, behind) = (rig.catalog.view(), ShardPosition { shard, through: 0 });
+        let commits = view.advance(behind).unwrap().commits;
+        assert_eq!(commits[0].work, Some(Work::Inline(slice.into())));
+        assert!(view.backlog_bytes(behind) > slice.len());
+        assert_eq!(view.backlog_bytes(ShardPosition { shard, through: 1 }), 0);
+    }
 }
 
 #[test]

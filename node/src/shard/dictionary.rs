@@ -3,6 +3,8 @@
 //! Ids are given out in the order in which the log first asserts terms, so every replica agrees on
 //! them. An id is never reused.
 
+use std::borrow::Cow;
+
 use tercet_btree::{Blobs, Pair, Snapshot, Store, Tree};
 use tercet_model::{
     Batch, Cid, Fingerprint, FingerprintKey, Pattern, Term, TermKind, TermRef, Terms, Triple,
@@ -12,7 +14,7 @@ use crate::error::{StateError, StateResult};
 
 pub(super) type TermId = u64;
 
-/// Fingerprint to [`Entry`].
+/// [`key_of`] a fingerprint to [`Entry`].
 pub(super) const IDS: Tree<2, 1> = Tree::new("dictionary");
 /// Id to canonical spelling, or to [`BARE`] and a CID's 32 bytes.
 pub(super) const TEXT: Blobs = Blobs::new("text");
@@ -21,6 +23,12 @@ const BARE: u8 = 0xFF;
 
 /// A page of results stops growing at about this much text.
 pub(super) const PAGE_TEXT_BYTES: usize = 1 << 20;
+
+/// 96 of a fingerprint's bits. Only the terms of one shard must differ in them, and among 10^9 the
+/// chance that any two do not is below 10^-11.
+fn key_of(Fingerprint([first, second]): Fingerprint) -> [u64; 2] {
+    [first, second >> 32]
+}
 
 /// An id, above one bit that is set while the shard knows the term only as a bare CID.
 #[derive(Clone, Copy, PartialEq)]
@@ -55,21 +63,26 @@ pub(super) fn intern<'a>(
     spellings: impl Iterator<Item = Option<TermRef<'a>>>,
 ) -> StateResult<Interned> {
     // Probing in key order visits each page of the dictionary once.
-    let mut sorted: Vec<([u64; 2], u32)> = fingerprints.map(|key| key.0).zip(0..).collect();
-    sorted.sort_unstable_by_key(|&(key, _)| key);
-    let (mut keys, mut slots) = (Vec::with_capacity(sorted.len()), vec![0; sorted.len()]);
-    for (key, index) in sorted {
+    let sorted = fingerprints.map(key_of).zip(0u32..).map(|([first, second], index)| {
+        u128::from(first) << 64 | u128::from(second << 32 | u64::from(index))
+    });
+    let mut sorted: Vec<u128> = sorted.collect();
+    sorted.sort_unstable();
+    let (mut keys, mut slots) = (Vec::with_capacity(sorted.len()), vec![0u32; sorted.len()]);
+    for packed in sorted {
+        let (key, index) = ([(packed >> 64) as u64, packed as u64 >> 32], packed as u32);
         if keys.last() != Some(&key) {
             keys.push(key);
         }
-        slots[index as usize] = keys.len() - 1;
+        slots[index as usize] = keys.len() as u32 - 1;
     }
     let before = store.first_values(IDS, &keys)?;
 
     let mut entries: Vec<_> = before.iter().map(|found| found.map(|[word]| Entry(word))).collect();
-    let mut revealed = Vec::new();
+    let (mut revealed, mut texts) = (Vec::new(), Vec::new());
     for (&slot, spelling) in slots.iter().zip(spellings) {
         let Some(spelling) = spelling else { continue };
+        let slot = slot as usize;
         let bare = spelling.bare_cid();
         let id = match entries[slot] {
             None => std::mem::replace(next_id, *next_id + 1),
@@ -80,12 +93,12 @@ pub(super) fn intern<'a>(
             Some(_) => continue,
         };
         entries[slot] = Some(Entry::new(id, bare.is_some()));
-        match bare {
-            Some(cid) => store.put_blob(TEXT, id, &[&[BARE], &cid.0[..]].concat())?,
-            None => store.put_blob(TEXT, id, spelling.as_str().as_bytes())?,
-        }
+        texts.push(match bare {
+            Some(cid) => (id, Cow::Owned([&[BARE], &cid.0[..]].concat())),
+            None => (id, Cow::Borrowed(spelling.as_str().as_bytes())),
+        });
     }
-
+    store.put_blobs(TEXT, texts)?;
     let (mut removes, mut inserts) = (Vec::new(), Vec::new());
     for ((key, before), entry) in keys.into_iter().zip(before).zip(&entries) {
         if let Some(Entry(word)) = *entry
@@ -96,17 +109,17 @@ pub(super) fn intern<'a>(
         }
     }
     store.apply_exact(IDS, removes, inserts)?;
-    let ids = slots.into_iter().map(|slot| entries[slot].map(Entry::id)).collect();
+    let ids = slots.into_iter().map(|slot| entries[slot as usize].map(Entry::id)).collect();
     Ok(Interned { ids, revealed })
 }
 
-pub(super) fn find(trees: &Snapshot, Fingerprint(key): Fingerprint) -> StateResult<Option<TermId>> {
-    Ok(trees.get(IDS, key).next().transpose()?.map(|[word]| Entry(word).id()))
+pub(super) fn find(trees: &Snapshot, term: Fingerprint) -> StateResult<Option<TermId>> {
+    Ok(trees.get(IDS, key_of(term)).next().transpose()?.map(|[word]| Entry(word).id()))
 }
 
 /// The ids of those of the terms that the shard has, in ascending order.
 pub(super) fn find_all(trees: &Snapshot, terms: &[Fingerprint]) -> StateResult<Vec<TermId>> {
-    let mut keys: Vec<_> = terms.iter().map(|term| term.0).collect();
+    let mut keys: Vec<_> = terms.iter().copied().map(key_of).collect();
     keys.sort_unstable();
     let found = trees.first_values(IDS, &keys)?.into_iter().flatten();
     Ok(sorted(found.map(|[word]| Entry(word).id())))
@@ -217,7 +230,7 @@ pub(super) fn spell_within(
 /// The dictionary's entry for a term with this id and this text.
 pub(super) fn entry(key: FingerprintKey, id: TermId, term: TermRef<'_>) -> Pair<2, 1> {
     let Entry(word) = Entry::new(id, term.bare_cid().is_some());
-    Pair::new(key.fingerprint(&term.cid()).0, [word])
+    Pair::new(key_of(key.fingerprint(&term.cid())), [word])
 }
 
 /// Removes terms that no triple or history uses any more.

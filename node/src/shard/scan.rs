@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use futures::future::join_all;
+use futures::future::{join_all, try_join_all};
 use tercet_model::{Pattern, ShardId};
 use tercet_proto::internal::{ScanPart, ScanRequest, ScanResponse, Vantage};
 use tercet_proto::keys::{decode_fingerprints, position};
@@ -26,6 +26,9 @@ const RESPONSE_BYTES: usize = PAGE_TEXT_BYTES / 4;
 /// Other reads share a glance, so each gets only this many triples and this long to catch up.
 const GLANCE_TRIPLES: u64 = 128;
 const GLANCE_PATIENCE: Duration = Duration::from_millis(5);
+/// One thread takes this many of a glance's tasks, and gives up on the rest after this long.
+const GLANCE_TASKS: usize = 24;
+const GLANCE_TIME: Duration = Duration::from_millis(20);
 
 struct Task {
     index: u32,
@@ -82,20 +85,12 @@ impl ScanJob {
     /// Takes the first short step of each task that is cheap and that nothing stands in the way of.
     pub async fn glance(mut self) -> Result<ScanResponse, Status> {
         self.catch_up(GLANCE_PATIENCE).await;
-        run_read(move || {
-            let (mut parts, mut bytes) = (Vec::with_capacity(self.tasks.len()), 0);
-            while bytes < RESPONSE_BYTES
-                && let Some(mut task) = self.tasks.pop_front()
-            {
-                task.search.only_if_indexed = true;
-                if let Ok(page) = task.step(self.count, GLANCE_TRIPLES) {
-                    bytes += page.triples.bytes();
-                    parts.push(task.pass(page));
-                }
-            }
-            ScanResponse { parts }
-        })
-        .await
+        let (count, mut shares) = (self.count, Vec::new());
+        while !self.tasks.is_empty() {
+            let share: Vec<_> = self.tasks.drain(..GLANCE_TASKS.min(self.tasks.len())).collect();
+            shares.push(run_read(move || glance_at(share, count)));
+        }
+        Ok(ScanResponse { parts: try_join_all(shares).await?.into_iter().flatten().collect() })
     }
 
     async fn catch_up(&self, limit: Duration) {
@@ -131,6 +126,20 @@ impl ScanJob {
         }
         Ok(ScanResponse { parts })
     }
+}
+
+fn glance_at(tasks: Vec<Task>, count: bool) -> Vec<ScanPart> {
+    let (started, mut parts, mut bytes) = (Instant::now(), Vec::with_capacity(tasks.len()), 0);
+    for mut task in tasks.into_iter().take_while(|_| started.elapsed() < GLANCE_TIME) {
+        task.search.only_if_indexed = true;
+        let Ok(page) = task.step(count, GLANCE_TRIPLES) else { continue };
+        bytes += page.triples.bytes();
+        if bytes > RESPONSE_BYTES {
+            break;
+        }
+        parts.push(task.pass(page));
+    }
+    parts
 }
 
 impl Task {

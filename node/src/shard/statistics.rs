@@ -85,9 +85,7 @@ pub(super) fn observe(
             }
         },
     )?;
-    changed
-        .iter()
-        .try_for_each(|(id, new)| Ok(store.put_blob(SKETCHES, *id, new.as_flattened())?))
+    Ok(store.put_blobs(SKETCHES, changed.iter().map(|(id, new)| (*id, new.as_flattened())))?)
 }
 
 /// The next predicates with triples, of those listed if there is a list.

@@ -42,7 +42,9 @@ pub struct Rig {
 impl Rig {
     pub async fn found(shape: Shape) -> Self {
         let fleet = Fleet::found_for_faults(shape, &[TUNING, THRESHOLDS].concat()).await;
-        let second_router = fleet.add_router(&ROUTERS[1].to_string(), 1).await;
+        // The workloads' writes are small, so only this router stages them while all is well.
+        let staging = ["--inline-bytes", "0"];
+        let second_router = fleet.add_router_with(&ROUTERS[1].to_string(), 1, &staging).await;
         let timeline = File::create(fleet.sandbox.path("timeline.log")).unwrap();
         let (keepsakes, harmed, killed, paused, starts) = Default::default();
         Self {

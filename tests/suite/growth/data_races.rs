@@ -1,5 +1,7 @@
 //! Writes, reads and late calls that straddle a move of data.
 
+use std::collections::BTreeSet;
+
 use tercet_client::Snapshot;
 use tercet_model::{Layout, NodeId, ShardId};
 use tercet_proto::internal::verdict::Verdict;
@@ -149,17 +151,17 @@ async fn a_router_with_a_stale_placement_is_refused_and_then_answers_in_full() {
     let flip = grow(&fleet, 4).await.rules().layout().tx;
     fleet.router.settled().await;
 
-    let mut scans = fleet.proxies.tap(|call| call.method == "Scan");
+    let mut scans = fleet.proxies.tap(|call| matches!(&*call.method, "Glance" | "Scan"));
     let mut heads = fleet.proxies.tap(move |c| c.from == connection && c.method == "ReadHead");
-    let mut layouts = move || -> Vec<u64> {
+    let mut layouts = move || -> BTreeSet<(ShardId, u64)> {
         let tasks = scans.seen().into_iter().flat_map(|call| call.message::<ScanRequest>().tasks);
-        tasks.map(|task| task.vantage.unwrap().layout).collect()
+        tasks.map(|task| task.vantage.map(|at| (at.shard, at.layout)).unwrap()).collect()
     };
     let refusal = async {
         let asks = async || heads.seen().pop().ok_or("it has not");
         eventually("the router asks the catalog for news", asks).await;
         let tried = layouts();
-        assert!(!tried.is_empty() && tried.iter().all(|&layout| layout < flip), "{tried:?}");
+        assert!(!tried.is_empty() && tried.iter().all(|&(_, layout)| layout < flip), "{tried:?}");
         drop(deafness);
     };
     let mut request = query_request("? p ?");
@@ -168,14 +170,14 @@ async fn a_router_with_a_stale_placement_is_refused_and_then_answers_in_full() {
     let (parts, ()) = tokio::join!(read, refusal);
     let found: Vec<_> = parts.into_iter().flat_map(|part| unpacked(part.triples)).collect();
     assert_same(&found, &model.state_at(tx).triples, "the stale router's answer");
-    assert_eq!(layouts().iter().filter(|&&layout| layout == flip).count(), 4);
+    assert_eq!(layouts().iter().filter(|&&(_, layout)| layout == flip).count(), 4);
 }
 
 #[tokio::test]
 async fn a_read_that_a_move_overtakes_is_answered_in_full() {
     let fleet = Fleet::found_behind_proxies(APART, &[]).await;
     let model = Model::with_history(&fleet.router).await;
-    let mut scans = fleet.proxies.trap(|call| call.method == "Scan");
+    let mut scans = fleet.proxies.trap(|call| call.method == "Glance");
     let race = async {
         let planned = [scans.next().await, scans.next().await];
         drop(scans);

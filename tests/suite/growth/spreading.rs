@@ -65,7 +65,8 @@ async fn membership_in_a_spread_key_asks_one_shard_and_a_listing_asks_all() {
     heap_spreads(router, "hub").await;
     router.settled().await;
 
-    let mut reads = fleet.proxies.tap(|call| matches!(&*call.method, "Scan" | "ReadPairs"));
+    let mut reads =
+        fleet.proxies.tap(|call| matches!(&*call.method, "Glance" | "Scan" | "ReadPairs"));
     let mut asked = || BTreeSet::from_iter(reads.seen().iter().flat_map(shards_asked)).len();
     for n in 190..210 {
         assert_eq!(find(&client, &format!("hub member m{n}")).await.len(), usize::from(n < 200));

@@ -36,9 +36,10 @@ impl Wiring {
         hooks.into_iter().filter(|_| self == Self::Faulty).chain([tercet().into()]).collect()
     }
 
-    async fn start_router(self, sandbox: &Arc<Sandbox>, name: &str, seed: &str) -> Router {
+    async fn start_router(self, sandbox: &Arc<Sandbox>, name: &str, options: &[&str]) -> Router {
         let program = self.program(name);
-        let command = program.iter().map(String::as_str).chain(["router", "--nodes", seed]);
+        let command =
+            program.iter().map(String::as_str).chain(["router"]).chain(options.iter().copied());
         Router::start(sandbox, name, &command.collect::<Vec<_>>()).await
     }
 }
@@ -87,7 +88,8 @@ impl Fleet {
             (place.id, place.start(&sandbox, &[&plan, options].concat()))
         };
         let nodes = places.iter().map(start).collect();
-        let router = wiring.start_router(&sandbox, "router", &places[0].advertised).await;
+        let router =
+            wiring.start_router(&sandbox, "router", &["--nodes", &places[0].advertised]).await;
         router.settled().await;
         let identity =
             link::hello(link::remote(&places[0].listen).unwrap()).await.unwrap().identity;
@@ -124,8 +126,14 @@ impl Fleet {
 
     /// Starts another router, which is told of one node.
     pub async fn add_router(&self, name: &str, through: NodeId) -> Router {
+        self.add_router_with(name, through, &[]).await
+    }
+
+    pub async fn add_router_with(&self, name: &str, through: NodeId, options: &[&str]) -> Router {
         let seed = self.topology().await.member(through).unwrap().address.clone();
-        self.wiring.start_router(&self.sandbox, name, &seed).await
+        self.wiring
+            .start_router(&self.sandbox, name, &[&["--nodes", &seed], options].concat())
+            .await
     }
 
     pub fn node(&mut self, id: NodeId) -> &mut Service {
