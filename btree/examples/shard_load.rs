@@ -1,7 +1,6 @@
 //! Loads a store the way one of four shards does, and reports time and space.
 //!
-//! Usage: `shard_load DIR TRIPLES [SHRINK]`, where `DIR` is new. `SHRINK` divides the buffer, the
-//! cache and the batches, so that a short run behaves like one that many times longer.
+//! Usage: `shard_load DIR TRIPLES [CACHE_MIB]`, where `DIR` is new.
 //!
 //! Each subject has a type, a name, an age, three skewed links and five attributes, and every second
 //! one is a member of a hub. The shard gets a quarter of each subject's predicates.
@@ -24,7 +23,7 @@ const DICTIONARY: Tree<2, 1> = Tree::new("dictionary");
 const TEXT: Blobs = Blobs::new("text");
 const BATCH: usize = 12_000;
 const CHECKPOINT_BYTES: usize = 32 << 20;
-const CACHE_BYTES: usize = 64 << 20;
+const CACHE_MIB: usize = 64;
 
 /// A term is a number, whose range tells its kind. Those below `ENTITY` are the vocabulary.
 type Term = u64;
@@ -199,15 +198,13 @@ fn report_small_work(store: &mut Store, subjects: u64, terms: u64) -> Result<()>
 
 fn main() -> Result<(), Box<dyn Error>> {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
-    let (dir, triples, shrink) = match &arguments[..] {
-        [dir, triples] => (dir, triples.parse::<u64>()?, 1),
-        [dir, triples, shrink] => (dir, triples.parse()?, shrink.parse::<usize>()?.max(1)),
-        _ => return Err("usage: shard_load DIR TRIPLES [SHRINK]".into()),
+    let (dir, triples, cache_mib) = match &arguments[..] {
+        [dir, triples] => (dir, triples.parse::<u64>()?, CACHE_MIB),
+        [dir, triples, cache_mib] => (dir, triples.parse()?, cache_mib.parse::<u16>()?.into()),
+        _ => return Err("usage: shard_load DIR TRIPLES [CACHE_MIB]".into()),
     };
-    let mut sizes = Sizes { chunk_values: 1024, ..Sizes::default() };
-    sizes.segment_bytes /= shrink;
-    sizes.level_pairs /= shrink;
-    let options = Options { sizes, cache: Cache::new(CACHE_BYTES / shrink), ..Options::default() };
+    let sizes = Sizes { chunk_values: 1024, ..Sizes::default() };
+    let options = Options { sizes, cache: Cache::new(cache_mib << 20), ..Options::default() };
     let store = Store::open(Path::new(dir), options)?;
     if store.saved().is_some() {
         return Err(format!("{dir} already holds a store").into());
@@ -218,11 +215,11 @@ fn main() -> Result<(), Box<dyn Error>> {
     for number in 0..subjects {
         describe(number, subjects, &mut batch);
         let is_last = number + 1 == subjects;
-        if batch.len() >= BATCH / shrink || is_last {
+        if batch.len() >= BATCH || is_last {
             tx += 1;
             shard.write(tx, std::mem::take(&mut batch))?;
         }
-        if shard.store.buffered_bytes() > CHECKPOINT_BYTES / shrink || is_last {
+        if shard.store.buffered_bytes() > CHECKPOINT_BYTES || is_last {
             timed(&mut shard.times.checkpoints, || shard.store.checkpoint(tx, Vec::new()))?;
         }
     }

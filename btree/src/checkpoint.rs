@@ -133,7 +133,7 @@ impl Checkpoint {
         let (mut trees, mut arrivals) = (Named::new(), Vec::new());
         for (index, tree) in self.content.trees.iter().enumerate() {
             trees.push((tree.name.clone(), tree.stored.clone()));
-            if !tree.runs.is_empty() {
+            if !tree.runs.is_empty() || tree.stored.is_merging() {
                 let edit = Edit::new(tree.stored.shape, self.promotion_threshold);
                 let runs = tree.runs.iter().map(|run| run.as_slice()).collect();
                 arrivals.push((index, Arrival::new(writer, edit, &tree.stored, runs)?));
@@ -177,9 +177,15 @@ impl Checkpoint {
     /// Copies live data out of the segments that the cleaner chooses.
     fn clean(&self, writer: &mut Writer, manifest: &mut Manifest) -> Result<()> {
         let live = manifest.live_bytes();
+        let all = manifest.trees.iter().chain(&manifest.blobs).map(|(_, tree)| tree);
+        let settled: BTreeSet<u64> = all
+            .filter(|tree| !tree.is_merging())
+            .flat_map(|tree| tree.live.keys().copied())
+            .collect();
         let older = self.content.segments.open.iter().filter_map(|(&segment, file)| {
             let live = *live.get(&segment)?;
-            Some(Usage { segment, live, dead: file.header.payload.saturating_sub(live) })
+            let dead = file.header.payload.saturating_sub(live);
+            Some(Usage { segment, live, dead, merging: !settled.contains(&segment) })
         });
         let vacate: &BTreeSet<u64> = &match self.compacting {
             true => older.map(|usage| usage.segment).collect(),
@@ -199,7 +205,7 @@ impl Checkpoint {
             let edit = Edit { vacate, ..Edit::new(tree.shape, self.promotion_threshold) };
             *tree = writer.rewrite(name, tree, |writer, tree| {
                 tree.levels.iter_mut().try_for_each(|level| {
-                    writer.end_of_level();
+                    writer.end_of_copy();
                     edit.apply(writer, &mut level.inserts, DeltaSlice::default())?;
                     edit.without_lists().apply(writer, &mut level.removes, DeltaSlice::default())
                 })

@@ -4,8 +4,10 @@ use std::collections::BTreeSet;
 
 /// Dead bytes may reach the live bytes divided by this before half-live segments are cleaned.
 const LIVE_PER_DEAD: u64 = 6;
-/// More small segments than this are folded together, until half as many are left.
-const SMALL_SEGMENTS: usize = 24;
+/// The newest small segments are left alone, as most hold upper levels that will soon be merged.
+const RECENT_SEGMENTS: usize = 12;
+/// More small segments than this, beside those, are folded together until a quarter as many are left.
+const SMALL_SEGMENTS: usize = 20;
 
 /// An older segment that the new checkpoint still needs.
 #[derive(Clone, Copy, Debug)]
@@ -13,6 +15,8 @@ pub struct Usage {
     pub segment: u64,
     pub live: u64,
     pub dead: u64,
+    /// Whether all its trees have merges under way, which may well empty it.
+    pub merging: bool,
 }
 
 /// The segments to vacate, after a checkpoint has merged `written` bytes.
@@ -32,16 +36,21 @@ pub fn choose(mut older: Vec<Usage>, written: u64, segment_bytes: u64) -> BTreeS
         if copied >= 2 * budget || usage.dead <= usage.live && dead <= live / LIVE_PER_DEAD {
             break;
         }
+        if usage.merging && dead <= live / LIVE_PER_DEAD {
+            continue;
+        }
         chosen.insert(usage.segment);
         copied = copied.saturating_add(usage.live);
         dead = dead.saturating_sub(usage.dead);
     }
 
     older.retain(|usage| usage.live < segment_bytes / 4 && !chosen.contains(&usage.segment));
+    older.sort_by_key(|usage| usage.segment);
+    older.truncate(older.len().saturating_sub(RECENT_SEGMENTS));
     if older.len() > SMALL_SEGMENTS {
         older.sort_by_key(|usage| usage.live);
         let mut copied = 0;
-        for usage in &older[..older.len() - SMALL_SEGMENTS / 2] {
+        for usage in &older[..older.len() - SMALL_SEGMENTS / 4] {
             if copied >= budget {
                 break;
             }

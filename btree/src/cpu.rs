@@ -1,7 +1,7 @@
 //! What some processors do faster. Every function here gives the same result on all of them.
 
-/// Runs `work`, compiled for BMI2 and AVX2 if the processor has them. Shifts by a variable count,
-/// which all bit packing is made of, then take one instruction in place of three.
+/// Runs `work`, compiled for BMI2 and AVX2 if the processor has them. A shift by a variable count
+/// then takes one instruction in place of three, and four words are compared at once.
 ///
 /// Only code that is inlined into `work` gains.
 #[inline(always)]

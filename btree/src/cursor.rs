@@ -10,7 +10,7 @@ use crate::rows::{Row, Span, compare, gallop, less, locate, same};
 use crate::segment::{Fetch, Segments};
 use crate::tree::Scan;
 use crate::window::{Side, WINDOW_ROWS, Window};
-use crate::{Error, Pair, Result};
+use crate::{Error, Pair, Result, point};
 
 /// A point read wants one pair, and a long scan wants many, so batches grow. From this size on they
 /// are merged by windows, which cost more to set up and less for each row.
@@ -180,7 +180,15 @@ impl Merge {
         self.rows.clear();
         self.consumed = 0;
         let mut sources = match std::mem::replace(&mut self.progress, Progress::Open(Vec::new())) {
-            Progress::Unopened(tree) => self.open(&tree)?,
+            Progress::Unopened(tree) => {
+                let read = point::read(&self.segments, &tree, &self.span, &mut self.rows);
+                if read.inspect_err(|_| self.rows.clear())? {
+                    return Ok(!self.rows.is_empty());
+                }
+                self.rows.clear();
+                self.open(&tree)?
+            }
+            Progress::Open(sources) if sources.is_empty() => return Ok(false),
             Progress::Open(sources) => sources,
             Progress::Failed(error) => return Err(*error),
         };
@@ -204,9 +212,7 @@ impl Merge {
     fn open(&self, tree: &TreeLayers) -> Result<Vec<Source>> {
         let (start, width) = (&self.span.start, self.span.start.len());
         let (segments, mark) = (&*self.segments, self.span.first_word().map(Mark::of));
-        let excludes = |filter: &LazyFilter| {
-            filter.get().zip(mark).is_some_and(|(filter, mark)| !filter.may_hold(&mark))
-        };
+        let excludes = |filter: &LazyFilter| mark.is_some_and(|mark| filter.excludes(&mark));
         let mut sources = Vec::new();
         for (root, removes) in tree.stored.roots() {
             let (path, leaf) = Scan::path_to_leaf(root, segments, start)?;
@@ -217,7 +223,6 @@ impl Merge {
             }
         }
         for run in tree.runs.iter().filter(|run| !excludes(&run.filter)) {
-            let before = sources.len();
             for (rows, removes) in [(&run.removes, true), (&run.inserts, false)] {
                 let consumed = locate(rows, width, start) * width;
                 if consumed < rows.len() && self.span.ends_after(&rows[consumed..]) {
@@ -225,17 +230,10 @@ impl Merge {
                     sources.push(Source { removes, place });
                 }
             }
-            if mark.is_some() && sources.len() == before {
-                run.count_lookups(1, width);
-            }
         }
         for source in &mut sources {
             let Place::Disk(scan) = &mut source.place else { break };
             scan.seek_in_leaf(segments, start)?;
-            let is_absent = mark.is_some() && scan.rows().first() != start.first();
-            if let Some(branch) = scan.branch().filter(|_| is_absent) {
-                segments.count_lookups(branch, 1)?;
-            }
         }
         sources.retain(|source| source.is_within(&self.span));
         Ok(sources)

@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use crate::packed::{Bounds, SLACK};
+use crate::bits::SLACK;
+use crate::packed::Bounds;
 use crate::page::{HEADER_BYTES, LINK_WORDS, Link, PAGE_BYTES, Page, checksum};
 use crate::rows::{Shape, at};
 

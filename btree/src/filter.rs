@@ -9,8 +9,10 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use foldhash::quality::FixedState;
 
-/// About 13 bits a word, which lets through one absent word in 130.
-const WORDS_PER_BLOCK: usize = 10;
+use crate::cpu::fastest;
+
+/// At 16 bits a word, one absent word in about 400 gets through, and each costs a read of a leaf.
+const WORDS_PER_BLOCK: usize = 8;
 
 /// A word's bits are all in one block, so a test costs one cache miss.
 #[derive(Clone, Copy, Debug, Default)]
@@ -29,8 +31,9 @@ impl Mark {
     #[inline(always)]
     pub fn of(word: u64) -> Self {
         let hash = FixedState::default().hash_one(word);
-        let bit = |field: u32| 1u64 << (hash >> (6 * field) & 63);
-        let bits = [bit(0) | bit(1) | bit(2), bit(3) | bit(4) | bit(5)];
+        let spread = hash.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 16;
+        let bit = |field: u32| 1u64 << (spread >> (6 * field) & 63);
+        let bits = [0, 4].map(|from| bit(from) | bit(from + 1) | bit(from + 2) | bit(from + 3));
         Self { place: (hash >> 32) as u32, bits }
     }
 }
@@ -46,10 +49,16 @@ impl Filter {
     /// A filter of `words`, of which about `count` are distinct.
     pub fn new(count: usize, words: impl Iterator<Item = u64>) -> Self {
         let mut filter = Self(vec![Block::default(); count / WORDS_PER_BLOCK + 1].into());
-        words.map(Mark::of).for_each(|mark| {
-            let Block(block) = &mut filter.0[filter.index(&mark)];
-            *block = [block[0] | mark.bits[0], block[1] | mark.bits[1]];
-        });
+        fastest(
+            #[inline(always)]
+            || {
+                for word in words {
+                    let mark = Mark::of(word);
+                    let Block(block) = &mut filter.0[filter.index(&mark)];
+                    *block = [block[0] | mark.bits[0], block[1] | mark.bits[1]];
+                }
+            },
+        );
         filter
     }
 
@@ -78,6 +87,11 @@ impl LazyFilter {
         self.filter.get()
     }
 
+    #[inline]
+    pub fn excludes(&self, mark: &Mark) -> bool {
+        self.get().is_some_and(|filter| !filter.may_hold(mark))
+    }
+
     /// Counts lookups that had no filter, and tells the one caller who brings them up to `price`
     /// to build it. Others go on without it meanwhile, and never wait.
     pub fn is_due_after(&self, lookups: usize, price: usize) -> bool {
@@ -100,6 +114,6 @@ mod tests {
         let held = |first| (first..100_000).step_by(2).filter(|&w| filter.may_hold(&Mark::of(w)));
 
         assert_eq!(held(0).count(), 50_000);
-        assert!(held(1).count() < 600);
+        assert!(held(1).count() < 200);
     }
 }

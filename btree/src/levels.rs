@@ -52,7 +52,7 @@ impl<'a> Arrival<'a> {
         if !in_place && let Some(end) = end_of(writer, tree)? {
             let mut beyond = runs.clone();
             let within = beyond.iter_mut().map(|run| run.take_before(Some(&end), width)).collect();
-            if DENSE * rows_of(&beyond, width) >= arriving {
+            if DENSE * rows_of(&beyond, width) >= arriving.max(1) {
                 (runs, appended) = (within, beyond);
             }
         }

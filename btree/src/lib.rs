@@ -36,10 +36,10 @@
 //! | Part | Modules |
 //! |---|---|
 //! | Writing | `store` sorts each batch into a `delta`, and adds it to the tree's `layers` |
-//! | Reading | `snapshot` merges the layers through a `cursor`, also `backward`, or runs a bulk `probe` past a `filter` |
+//! | Reading | `snapshot` merges the layers through a `cursor`, also `backward`, or goes past each `filter` to a `point` or in a bulk `probe` |
 //! | Merging | reads, the buffer and checkpoints all merge by `window`, two layers at a time in `union` |
 //! | Saving | `checkpoint` adds the buffer to the `levels`, runs the `cleaner`, and commits a `manifest`, which `saved` recovers and `survey` checks |
-//! | Structures | a `tree` is `page`s of `packed` columns and `value_list` chunks; a `blob` map is blocks under a tree |
+//! | Structures | a `tree` is `page`s of `packed` columns of `bits`, and `value_list` chunks; a `blob` map is blocks under a tree |
 //! | Files | `segment` writes HDF5, and reads it by offset through the `cache` |
 //!
 //! `docs/btree.md` gives the reasons, and `docs/format-segments.md` the bytes.
@@ -49,6 +49,7 @@ compile_error!("segments are little-endian, and libhdf5 is given native words");
 
 mod activity;
 mod backward;
+mod bits;
 mod blob;
 mod cache;
 mod checkpoint;
@@ -70,6 +71,7 @@ mod options;
 mod packed;
 mod page;
 mod pair;
+mod point;
 mod probe;
 mod rows;
 mod saved;

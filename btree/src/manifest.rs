@@ -56,6 +56,10 @@ impl StoredTree {
         self.levels.first()?.inserts
     }
 
+    pub fn is_merging(&self) -> bool {
+        self.levels.iter().any(|level| level.draining)
+    }
+
     /// Drops the levels that hold nothing, unless others are draining into them.
     pub fn drop_empty_levels(&mut self) {
         self.levels.retain(|level| !(level.draining && level.is_empty()));

@@ -4,15 +4,14 @@
 
 use std::ops::Range;
 
+use crate::bits::{self, Coding, SLACK};
 use crate::cpu::{fastest, prefetch};
 use crate::rows::{MAX_WIDTH, unrolled};
 use crate::sort::{bits_between, widen};
 
-/// A reader loads a whole word at a time, so this many bytes of a page must follow its tables.
-pub const SLACK: usize = 8;
 /// Each column starts with its base and its count of bits.
 const COLUMN_HEADER: usize = 9;
-/// A wider cell could fill more than a word with the bits before it. It gets a whole word instead.
+/// A wider cell could straddle nine bytes. It is given a whole word instead.
 const MAX_PACKED_BITS: u32 = 56;
 
 /// The least and greatest word in each column of some rows.
@@ -62,36 +61,11 @@ impl Bounds {
             let (base, bits) = (self.least[column], self.bits(column));
             out.extend_from_slice(&base.to_le_bytes());
             out.push(bits as u8);
-            let cells = rows.chunks_exact(self.width).map(|row| row[column] - base);
             let (start, bytes) = (out.len(), (bits * self.rows).div_ceil(8));
             out.resize(start + bytes + SLACK, 0);
-            if bits == 64 {
-                let words = out[start..].as_chunks_mut().0.iter_mut();
-                words.zip(cells).for_each(|(word, cell)| *word = cell.to_le_bytes());
-            } else if bits > 0 {
-                fastest(
-                    #[inline(always)]
-                    || pack_cells(cells, bits, &mut out[start..]),
-                );
-            }
+            bits::pack(Coding { base, bits }, &rows[column..], self.width, &mut out[start..]);
             out.truncate(start + bytes);
         }
-    }
-}
-
-/// Stores a whole word after each cell, as a branch on whether the word is full would mispredict.
-#[inline(always)]
-fn pack_cells(cells: impl ExactSizeIterator<Item = u64>, bits: usize, out: &mut [u8]) {
-    let count = cells.len();
-    assert!(count * bits / 8 + SLACK <= out.len(), "the column has room");
-    let (mut word, mut end) = (0u64, 0);
-    for cell in cells.take(count) {
-        let (byte, filled) = (end / 8, end % 8);
-        word |= cell << filled;
-        // SAFETY: `end` is below `count * bits`, so the assertion puts these 8 bytes in `out`.
-        unsafe { out.as_mut_ptr().add(byte).cast::<u64>().write_unaligned(word.to_le()) };
-        word >>= (filled + bits) & !7;
-        end += bits;
     }
 }
 
@@ -127,20 +101,8 @@ impl Column {
     /// Writes the cells of `rows` to every `stride`th word of `out`.
     #[inline(always)]
     pub fn unpack(&self, bytes: &[u8], rows: Range<usize>, out: &mut [u64], stride: usize) {
-        let Self { base, mask, .. } = *self;
-        let (first, bits) = (self.first_bit as usize, self.bits as usize);
-        assert!((first + rows.end * bits) / 8 + SLACK <= bytes.len(), "the rows are in the table");
-        assert!(rows.is_empty() || (rows.len() - 1) * stride < out.len(), "the cells have room");
-        let (mut bit, mut cell) = (first + rows.start * bits, 0);
-        for _ in rows {
-            // SAFETY: the first assertion puts these 8 bytes in `bytes`, the second `cell` in `out`.
-            unsafe {
-                let word = bytes.as_ptr().add(bit / 8).cast::<u64>().read_unaligned();
-                *out.get_unchecked_mut(cell) =
-                    base.wrapping_add(u64::from_le(word) >> (bit % 8) & mask);
-            }
-            (bit, cell) = (bit + bits, cell + stride);
-        }
+        let coding = Coding { base: self.base, bits: self.bits as usize };
+        bits::unpack(coding, &bytes[self.first_bit as usize / 8..], rows, out, stride);
     }
 
     /// Starts to load the cells around `row`.

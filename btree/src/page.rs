@@ -7,7 +7,7 @@ use std::cmp::Ordering;
 use std::ops::Range;
 
 use crate::cache::allocated;
-use crate::cpu::fastest;
+
 use crate::filter::LazyFilter;
 use crate::packed::Column;
 use crate::rows::{MAX_WIDTH, Row, Shape, search_from};
@@ -81,8 +81,7 @@ struct Slope {
 /// The checksum covers the address too, so that a page in the wrong place fails it.
 pub fn checksum(segment: u64, place: u64, bytes: &[u8]) -> [u8; 4] {
     let mut hasher = crc32fast::Hasher::new();
-    hasher.update(&segment.to_le_bytes());
-    hasher.update(&place.to_le_bytes());
+    hasher.update([segment, place].map(u64::to_le_bytes).as_flattened());
     hasher.update(bytes);
     hasher.finalize().to_le_bytes()
 }
@@ -132,6 +131,13 @@ impl Page {
         Row::from_fn(self.shape.width(), |column| self.columns[column].get(&self.bytes, entry))
     }
 
+    #[inline(always)]
+    pub fn read_row(&self, entry: usize, row: &mut [u64]) {
+        for (word, column) in row.iter_mut().zip(&self.columns) {
+            *word = column.get(&self.bytes, entry);
+        }
+    }
+
     /// Appends the rows of `entries` to `out`.
     pub fn unpack(&self, entries: Range<usize>, out: &mut Vec<u64>) {
         let (width, from) = (self.shape.width(), out.len());
@@ -139,15 +145,9 @@ impl Page {
         if entries.is_empty() {
             return;
         }
-        let out = &mut out[from..];
-        fastest(
-            #[inline(always)]
-            || {
-                for (index, column) in self.columns[..width].iter().enumerate() {
-                    column.unpack(&self.bytes, entries.clone(), &mut out[index..], width);
-                }
-            },
-        );
+        for (index, column) in self.columns[..width].iter().enumerate() {
+            column.unpack(&self.bytes, entries.clone(), &mut out[from + index..], width);
+        }
     }
 
     /// Appends the first word of each entry to `out`, without repeats.

@@ -16,6 +16,9 @@ use crate::tree::Root;
 /// This many searches of leaves are begun together, so that their cache misses overlap.
 const OVERLAP: usize = 8;
 
+/// Bulk lookups seldom come alone, so each key counts as this many towards building a filter.
+const FOLLOWERS: usize = 8;
+
 /// The least value of each key, where it has one.
 pub struct FirstValues<'a> {
     shape: Shape,
@@ -102,7 +105,7 @@ impl<'a> FirstValues<'a> {
             if page.height == LEAF {
                 (from..to).for_each(|index| _ = self.probe_page(&page, 0, index, removes));
             } else {
-                segments.count_lookups(&page, to - from)?;
+                segments.count_lookups(&page, FOLLOWERS * (to - from))?;
                 let candidates = self.candidates(from..to, page.filter.get());
                 self.probe_leaves(segments, &page, &candidates, removes)?;
             }

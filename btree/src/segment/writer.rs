@@ -135,6 +135,11 @@ impl Writer {
         self.most_bytes = self.most_bytes.min((self.sizes.segment_bytes / 64).max(4 * PAGE_BYTES));
     }
 
+    /// Ends the segment here unless it is so small that the cleaner would copy it again.
+    pub fn end_of_copy(&mut self) {
+        self.most_bytes = self.most_bytes.min(self.sizes.segment_bytes / 4);
+    }
+
     /// A segment ends only once more data follows, so that the manifest needs no file of its own.
     fn make_room(&mut self) -> Result<()> {
         let most_bytes = std::mem::replace(&mut self.most_bytes, self.sizes.segment_bytes);

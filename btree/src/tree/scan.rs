@@ -68,11 +68,6 @@ impl Scan {
         Self { path, leaf, entry: 0, rest: Rest::Nothing, rows, consumed: 0, batch: 0 }
     }
 
-    /// The branch above the scan's leaf.
-    pub fn branch(&self) -> Option<&Page> {
-        self.path.last().map(|(branch, _)| &**branch)
-    }
-
     /// The next rows. There is at least one until the tree ends.
     #[inline]
     pub fn rows(&self) -> &[u64] {
