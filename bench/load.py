@@ -66,6 +66,11 @@ def run(settings: Settings) -> Results:
         speed("`serve`", SERVE, OXIGRAPH, 3),
         speed("`serve`", SERVE, VIRTUOSO, 3),
         speed(f"{NODES} nodes, {REPLICAS} replicas", CLUSTER, OXIGRAPH, 1),
-        Row("Disk per replica after the last load, against Oxigraph", *disk, ours / theirs, at_most=0.5),
+        Row(
+            "Disk per replica after the last load, against Oxigraph",
+            *disk,
+            ours / theirs,
+            at_most=0.5,
+        ),
     ]
     return Results(rows, {system: list(map(asdict, runs)) for system, runs in loads.items()})

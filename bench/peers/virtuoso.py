@@ -116,7 +116,7 @@ def start_virtuoso(binaries: Path, folder: Path, graph: Graph) -> Iterator[Virtu
         virtuoso = Virtuoso(binaries, server, sql, web)
         # A new database indexes the words of every literal, which the other systems do not.
         rule = "DB.DBA.RDF_OBJ_FT_RULE_DEL('', '', 'ALL')"
-        left = "SELECT sprintf('%d rules left', COUNT(*)) FROM DB.DBA.RDF_OBJ_FT_RULES"
-        if "\n0 rules left" not in (said := run_command(*virtuoso.command(f"{rule}; {left}"))):
+        left = "SELECT COUNT(*) FROM DB.DBA.RDF_OBJ_FT_RULES"
+        if "\n0\n" not in (said := run_command(*virtuoso.command(f"{rule}; {left}"))):
             raise BenchmarkError(f"Virtuoso's text index is still on:\n{said}")
         yield virtuoso

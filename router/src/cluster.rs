@@ -204,7 +204,7 @@ impl Cluster {
         let reading = *self.clock.lock();
         match reading.filter(|(_, read)| read.elapsed() < CLOCK_TRUST) {
             Some((clock, read)) => Ok(clock + read.elapsed().as_millis() as u64),
-            None => Ok(self.head(deadline).await?.clock),
+            None => Ok(Box::pin(self.head(deadline)).await?.clock),
         }
     }
 }

@@ -5,6 +5,8 @@
 //! The router keeps no record. If it dies before the commit, the slices expire; if it dies after,
 //! the shards apply them without it. Every step can be repeated: shards know a slice by its
 //! attempt's id, and the catalog knows a write by its request id.
+//!
+//! Steps that a small write seldom takes are boxed, so that its future is cheap to move.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -116,7 +118,7 @@ impl Admitted {
             let intent = Arc::new(compute(&room, move || Intent::new(&shared, request)).await?);
             if let Some(guard) = &intent.guard {
                 // A guard from the future would pass unchecked.
-                cluster.head_reaching(guard.read_tx, deadline).await?;
+                Box::pin(cluster.head_reaching(guard.read_tx, deadline)).await?;
             }
             let mut staged = Staged {
                 inline_bytes: cluster.inline_bytes,
@@ -144,8 +146,8 @@ impl Staged {
         let probe = Commit { rules_tx: u64::MAX, ..self.intent.commit() };
         let (cluster, deadline) = (self.cluster.clone(), self.deadline);
         let is_committed = async || {
-            let verdict =
-                deadline.persist(Group::Catalog, || cluster.committer.call(probe.clone(), 0)).await;
+            let ask = || cluster.committer.call(probe.clone(), 0);
+            let verdict = Box::pin(deadline.persist(Group::Catalog, ask)).await;
             verdict.is_ok_and(|verdict| matches!(verdict.verdict, Some(Verdict::Committed(_))))
         };
         let if_slow = async {
@@ -190,7 +192,7 @@ impl Staged {
                 }
                 // Another router may have changed the predicate's kind a moment ago.
                 Err(status) if status.code() == Code::FailedPrecondition && !confirmed => {
-                    self.cluster.head(self.deadline).await?;
+                    Box::pin(self.cluster.head(self.deadline)).await?;
                     confirmed = true;
                 }
                 Err(status) => return Err(status),
@@ -227,7 +229,14 @@ impl Staged {
 
     pub async fn commit(mut self) -> Result<v1::TransactResponse, Status> {
         let Transaction { tx, time, .. } = self.settle().await?;
-        let counters = self.read_counters(TxId(tx)).await.map_err(|status| {
+        if self.intent.counters.is_empty() {
+            return Ok(v1::TransactResponse {
+                tx,
+                time: Some(timestamp(time)),
+                counters: Vec::new(),
+            });
+        }
+        let counters = Box::pin(self.read_counters(TxId(tx))).await.map_err(|status| {
             let cause =
                 format!("transaction {tx} is committed, but its counters could not be read");
             Outcome::Unknown
@@ -258,10 +267,10 @@ impl Staged {
                 Verdict::Committed(transaction) => return Ok(transaction),
                 Verdict::Expired(clock) => {
                     self.cluster.observe_clock(clock);
-                    self.stage().await
+                    Box::pin(self.stage()).await
                 }
-                Verdict::StaleRules(_) => match self.cluster.head(self.deadline).await {
-                    Ok(_) => self.stage().await,
+                Verdict::StaleRules(_) => match Box::pin(self.cluster.head(self.deadline)).await {
+                    Ok(_) => Box::pin(self.stage()).await,
                     Err(status) => Err(status),
                 },
                 Verdict::GuardInDoubt(latest) => {
@@ -271,7 +280,8 @@ impl Staged {
                             "writes that resemble the guard never paused; read again and retry",
                         )),
                         Some(guard) => {
-                            guard.check(&self.cluster, since, TxId(latest), self.deadline).await
+                            Box::pin(guard.check(&self.cluster, since, TxId(latest), self.deadline))
+                                .await
                         }
                         None => Err(Status::internal(
                             "the catalog doubts a guard that the write does not have",
@@ -314,7 +324,7 @@ impl Staged {
     async fn read_counters(&self, tx: TxId) -> Result<Vec<i64>, Status> {
         let counters = &self.intent.counters;
         let mut values = vec![None; counters.len()];
-        while !counters.is_empty() {
+        loop {
             // The counters' shards took part in the transaction, so no head is needed to read them.
             let snapshot = self.cluster.unpinned(tx, Arc::new(Head::default()))?;
             let mut scatter =
@@ -344,7 +354,6 @@ impl Staged {
                 }
             }
         }
-        Ok(Vec::new())
     }
 }
 

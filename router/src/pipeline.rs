@@ -77,12 +77,13 @@ impl Pipeline {
         // A negative timeout has passed.
         let deadline = Deadline::after(timeout.map(|time| time.try_into().unwrap_or_default()));
         let api = self.api.clone();
+        // Boxed within, because spawning a task copies its future several times.
         let task = self.running.spawn(async move {
             let outcome = match call {
                 Some(Call::Transact(request)) => {
-                    api.write(request, deadline).await.map(Outcome::Transact)
+                    Box::pin(api.write(request, deadline)).await.map(Outcome::Transact)
                 }
-                Some(Call::Query(request)) => small_query(&api, request, deadline).await,
+                Some(Call::Query(request)) => Box::pin(small_query(&api, request, deadline)).await,
                 _ => Err(not_committed(Status::unimplemented("this router knows no such call"))),
             };
             let outcome = outcome.unwrap_or_else(|status| Outcome::Failure(status.into()));

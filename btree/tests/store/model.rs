@@ -353,6 +353,10 @@ fn merges_that_take_many_checkpoints_agree_with_the_model() {
         let mut paused = 0;
         for round in 0..320 {
             (0..history.rng.random_range(1..4)).for_each(|_| history.grow(&mut store));
+            if round % 7 == 3 {
+                // The next checkpoint takes over from one that is never finished.
+                drop(store.begin_checkpoint(round, Vec::new()).write().unwrap());
+            }
             store.checkpoint(round, Vec::new()).unwrap();
             store.saved().unwrap().survey().unwrap();
             if round % 10 == 9 {

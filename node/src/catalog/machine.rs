@@ -15,6 +15,7 @@ use tercet_proto::internal::{
 use tercet_proto::topology::THIS_TX;
 
 use super::footprints::Footprints;
+use super::queue::Queue;
 use super::requests::{self, Requests};
 use super::view::{CatalogView, NOTES, TIMES};
 use crate::error::StateResult;
@@ -25,9 +26,11 @@ const PURGE_STEP: usize = 65_536;
 
 pub(crate) struct Catalog {
     store: Store,
-    /// Without its topology and its footprints, which are too large to copy into every view.
+    /// Without its topology, backlogs and footprints, which are too large to copy into every view.
     state: CatalogState,
     topology: Arc<Topology>,
+    /// Indexed by shard id.
+    queues: Vec<Queue>,
     footprints: Footprints,
     garbage: Garbage,
 }
@@ -40,7 +43,8 @@ impl Catalog {
         });
         let footprints = Footprints::new(std::mem::take(&mut state.footprints));
         let topology = Arc::new(state.topology.take().unwrap_or_else(|| genesis.clone()));
-        Self { store, state, topology, footprints, garbage: Garbage::default() }
+        let queues = state.backlogs.drain(..).map(Queue::from).collect();
+        Self { store, state, topology, queues, footprints, garbage: Garbage::default() }
     }
 
     fn commit(&mut self, commit: Commit, requests: &mut Requests) -> StateResult<Kind> {
@@ -49,8 +53,7 @@ impl Catalog {
             return Ok(verdict);
         }
         let (state, rules_tx) = (&self.state, self.topology.rules().tx);
-        let unknown_shard =
-            commit.shards.iter().any(|&shard| shard as usize >= state.backlogs.len());
+        let unknown_shard = commit.shards.iter().any(|&shard| shard as usize >= self.queues.len());
         if commit.rules_tx != rules_tx || unknown_shard {
             return Ok(Kind::StaleRules(rules_tx));
         }
@@ -81,9 +84,7 @@ impl Catalog {
         // No two transactions share a time, so that a commit time names exactly its transaction.
         state.time += 1;
         for (shard, work) in works {
-            let backlog = &mut state.backlogs[shard as usize];
-            backlog.commits.push(Committed { tx: state.tx, work: Some(work) });
-            backlog.last_tx = state.tx;
+            self.queues[shard as usize].push(Committed { tx: state.tx, work: Some(work) });
         }
         Transaction { tx: state.tx, time: state.time, ..Default::default() }
     }
@@ -100,9 +101,7 @@ impl Catalog {
         if new.epoch != self.topology.epoch + 1 {
             return false;
         }
-        self.state
-            .backlogs
-            .resize(new.shards.len().max(self.state.backlogs.len()), Backlog::default());
+        self.queues.resize(new.shards.len().max(self.queues.len()), Queue::default());
         let (shards, tx) = (new.shard_ids(), self.state.tx + 1);
         if let Some(rules) = new.rules.as_mut().filter(|rules| *rules != self.topology.rules()) {
             rules.tx = tx;
@@ -120,9 +119,8 @@ impl Catalog {
     }
 
     fn forget_applied(&mut self, ShardPosition { shard, through }: ShardPosition) {
-        if let Some(backlog) = self.state.backlogs.get_mut(shard as usize) {
-            backlog.applied = backlog.applied.max(through);
-            backlog.commits.drain(..backlog.commits.partition_point(|commit| commit.tx <= through));
+        if let Some(queue) = self.queues.get_mut(shard as usize) {
+            queue.forget(through);
         }
     }
 
@@ -194,6 +192,7 @@ impl StateMachine for Catalog {
         CatalogView {
             state: self.state.clone(),
             topology: self.topology.clone(),
+            queues: self.queues.clone(),
             trees: self.store.snapshot(),
         }
     }
@@ -201,6 +200,7 @@ impl StateMachine for Catalog {
     fn state(&self) -> CatalogState {
         CatalogState {
             topology: Some(Topology::clone(&self.topology)),
+            backlogs: self.queues.iter().map(Backlog::from).collect(),
             footprints: self.footprints.to_vec(),
             ..self.state.clone()
         }

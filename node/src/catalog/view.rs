@@ -6,10 +6,11 @@ use tercet_btree::{Blobs, Pair, Snapshot, Tree};
 use tercet_proto::internal::committed::Work;
 use tercet_proto::internal::verdict::Verdict as Kind;
 use tercet_proto::internal::{
-    Advance, Backlog, CatalogState, Commit, Committed, Head, Horizon, Lull, ShardPosition,
-    Topology, Transaction, Verdict,
+    Advance, CatalogState, Commit, Committed, Head, Horizon, Lull, ShardPosition, Topology,
+    Transaction, Verdict,
 };
 
+use super::queue::Queue;
 use super::requests::Requests;
 use crate::error::{StateError, StateResult};
 
@@ -23,6 +24,7 @@ const MAX_COMMITS_PER_ADVANCE: usize = 2048;
 pub(crate) struct CatalogView {
     pub(super) state: CatalogState,
     pub topology: Arc<Topology>,
+    pub(super) queues: Vec<Queue>,
     pub(super) trees: Snapshot,
 }
 
@@ -34,14 +36,14 @@ impl CatalogView {
     /// Where the commit order stands, with the topology unless the caller has it.
     pub fn head(&self, known_epoch: u64) -> Head {
         let state = &self.state;
-        let lull = |backlog: &Backlog| Lull {
-            after: backlog.applied,
-            next: backlog.commits.first().map_or(0, |next| next.tx),
+        let lull = |queue: &Queue| Lull {
+            after: queue.applied,
+            next: queue.after(0).next().map_or(0, |next| next.tx),
         };
         Head {
             tx: state.tx,
-            shard_txs: state.backlogs.iter().map(|backlog| backlog.last_tx).collect(),
-            lulls: state.backlogs.iter().map(lull).collect(),
+            shard_txs: self.queues.iter().map(|queue| queue.last_tx).collect(),
+            lulls: self.queues.iter().map(lull).collect(),
             horizon: self.horizon().tx,
             keep_micros: state.keep_micros,
             clock: state.clock,
@@ -59,40 +61,30 @@ impl CatalogView {
 
     /// About how much memory the commits take that a shard has yet to apply.
     pub fn backlog_bytes(&self, ShardPosition { shard, through }: ShardPosition) -> usize {
-        let Some(Backlog { commits, .. }) = self.state.backlogs.get(shard as usize) else {
-            return 0;
-        };
+        let Some(queue) = self.queues.get(shard as usize) else { return 0 };
         let bytes = |commit: &Committed| match &commit.work {
             Some(Work::Inline(slice)) => size_of::<Committed>() + slice.len(),
             _ => size_of::<Committed>(),
         };
-        commits.iter().rev().take_while(|commit| commit.tx > through).map(bytes).sum()
+        queue.after(through).map(bytes).sum()
     }
 
     /// Whether a shard has commits to apply.
     pub fn is_ahead_of(&self, ShardPosition { shard, through }: ShardPosition) -> bool {
-        self.state.backlogs.get(shard as usize).is_some_and(|backlog| backlog.last_tx > through)
+        self.queues.get(shard as usize).is_some_and(|queue| queue.last_tx > through)
     }
 
     /// What a shard should apply next.
     pub fn advance(&self, ShardPosition { shard, through }: ShardPosition) -> Option<Advance> {
-        let backlog = self.state.backlogs.get(shard as usize)?;
-        let after = through.max(backlog.applied);
-        let pending =
-            &backlog.commits[backlog.commits.partition_point(|commit| commit.tx <= after)..];
-        let (commits, rest) = pending.split_at(pending.len().min(MAX_COMMITS_PER_ADVANCE));
+        let queue = self.queues.get(shard as usize)?;
+        let after = through.max(queue.applied);
+        let mut pending = queue.after(after);
+        let commits = pending.by_ref().take(MAX_COMMITS_PER_ADVANCE).cloned().collect();
         // The clock lets slices go, which is safe only if every commit up to now is in the list.
         let (through, clock) =
-            rest.first().map_or((self.state.tx, self.state.clock), |next| (next.tx - 1, 0));
+            pending.next().map_or((self.state.tx, self.state.clock), |next| (next.tx - 1, 0));
         let horizon = self.state.horizon;
-        Some(Advance {
-            after,
-            through,
-            commits: commits.to_vec(),
-            clock,
-            horizon,
-            ..Default::default()
-        })
+        Some(Advance { after, through, commits, clock, horizon, ..Default::default() })
     }
 
     fn time(&self, tx: u64) -> StateResult<u64> {
