@@ -118,7 +118,9 @@ impl Driver {
             };
             // A caller that has left needs no answer.
             let caller = self.pipeline.lock().waiting.remove(&id);
-            _ = caller.map(|caller| caller.send(answer));
+            if let Some(caller) = caller {
+                _ = caller.send(answer);
+            }
         }
     }
 }

@@ -79,10 +79,10 @@ impl fmt::Debug for Cid {
     }
 }
 
-/// A keyed 128-bit hash of a CID: what a shard's dictionary stores in place of all 256 bits.
+/// A keyed 128-bit hash of a CID, by which shards know a term in place of all 256 bits.
 ///
 /// Clients choose bare CIDs freely, so a prefix would not do. The key never leaves the cluster, so
-/// nobody can search for a collision, and among 10^10 terms the chance of one is below 10^-18.
+/// nobody can search for a collision.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Fingerprint(pub [u64; 2]);
 
