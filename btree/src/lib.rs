@@ -63,6 +63,7 @@ mod filter;
 #[cfg(debug_assertions)]
 #[doc(hidden)]
 pub mod fuzz;
+mod hint;
 mod layers;
 mod levels;
 mod lzf;

@@ -8,7 +8,9 @@ use std::ops::Range;
 
 use crate::cache::allocated;
 
+use crate::cpu::prefetch;
 use crate::filter::LazyFilter;
+use crate::hint::Hint;
 use crate::packed::Column;
 use crate::rows::{MAX_WIDTH, Row, Shape, search_from};
 
@@ -65,6 +67,8 @@ pub struct Page {
     columns: [Column; MAX_WIDTH],
     /// Over the leaves of a branch that has leaves as its children.
     pub filter: LazyFilter,
+    /// One for each child of a branch.
+    hints: Box<[Hint]>,
     /// Its segment and its slot.
     pub address: (u64, u64),
 }
@@ -117,14 +121,29 @@ impl Page {
         let entries_per_unit = len as f64 / (most.saturating_sub(least) as f64 + 1.0);
         let slope = Slope { column, least, entries_per_unit };
         let (filter, address) = (LazyFilter::default(), (segment, slot));
-        let mut page =
-            Self { shape, height, len, pairs: 0, links, bytes, slope, columns, filter, address };
+        let hints = (0..if height > LEAF { len } else { 0 }).map(|_| Hint::default()).collect();
+        let mut page = Self {
+            shape,
+            height,
+            len,
+            pairs: 0,
+            links,
+            bytes,
+            slope,
+            columns,
+            filter,
+            hints,
+            address,
+        };
         page.pairs = page.pairs_before(len);
         Some(page)
     }
 
     pub fn memory(&self) -> usize {
-        [size_of::<Self>(), PAGE_BYTES, size_of_val(&self.links[..])].map(allocated).iter().sum()
+        [size_of::<Self>(), PAGE_BYTES, size_of_val(&self.links[..]), size_of_val(&*self.hints)]
+            .map(allocated)
+            .iter()
+            .sum()
     }
 
     pub fn row(&self, entry: usize) -> Row {
@@ -170,6 +189,26 @@ impl Page {
     pub fn prefetch(&self, target: &[u64]) {
         let guess = self.guess(target).min(self.len);
         self.columns[..self.shape.width()].iter().for_each(|c| c.prefetch(&self.bytes, guess));
+    }
+
+    /// The same for a branch's link to the child that `target` is probably in.
+    #[inline]
+    pub fn prefetch_link(&self, target: &[u64]) {
+        let guess = self.guess(target).min(self.len);
+        (0..3)
+            .for_each(|at| prefetch(self.links.as_ptr().wrapping_add(guess + at).wrapping_sub(1)));
+        prefetch(self.hints.as_ptr().wrapping_add(guess));
+    }
+
+    /// Starts to load a branch's child from where it was last found.
+    #[inline]
+    pub fn prefetch_child(&self, index: usize) {
+        self.hints[index].follow(PAGE_BYTES);
+    }
+
+    #[inline]
+    pub fn found_child(&self, index: usize, child: &Page) {
+        self.hints[index].set(child, &child.bytes);
     }
 
     /// Compares an entry with a row or a key.

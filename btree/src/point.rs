@@ -100,14 +100,17 @@ fn place(
 ) -> Result<Place> {
     let (mut page, mut branch) = (root.page(segments)?, None);
     while page.height > LEAF {
+        page.prefetch_link(start);
         if page.filter.excludes(mark) {
             return Ok(Place::Nowhere);
         }
         let child = page.child_for(start);
+        page.prefetch_child(child);
         if child + 1 < page.len && page.compare(child + 1, end).is_lt() {
             return Ok(Place::SeveralLeaves);
         }
         let below = Root::child(&page, child).page(segments)?;
+        page.found_child(child, &below);
         branch = Some(std::mem::replace(&mut page, below));
     }
     page.prefetch(start);

@@ -4,6 +4,7 @@
 //! The filters run here and not in libhdf5, so that neither readers nor other stores'
 //! checkpoints wait on the library's global lock for them.
 
+use crate::cpu::fastest;
 use crate::lzf::{compress, decompress};
 
 pub const MAX_CHUNK_VALUES: usize = 65_536;
@@ -57,19 +58,33 @@ impl Chunk {
         let mut values = vec![0; words];
         let mut cells = vec![0; capacity];
         for column in 0..width {
-            let planes = shuffled.chunks_exact(capacity).skip(column).step_by(width);
-            for (byte, plane) in planes.enumerate() {
-                if plane.iter().fold(0, |used, byte| used | byte) != 0 {
-                    let pairs = cells.iter_mut().zip(plane);
-                    pairs.for_each(|(cell, &stored)| *cell |= u64::from(stored) << (8 * byte));
-                }
-            }
-            for (value, cell) in values.chunks_exact_mut(width).zip(&mut cells) {
-                value[column] = std::mem::take(cell);
+            let plane = |byte| &shuffled[byte * words + column * capacity..][..capacity];
+            unshuffle(std::array::from_fn(plane), &mut cells);
+            for (value, cell) in values.chunks_exact_mut(width).zip(&cells) {
+                value[column] = *cell;
             }
         }
         Some(Self { width, values })
     }
+}
+
+/// Makes each cell of one byte from each plane, the least significant first.
+fn unshuffle(planes: [&[u8]; 8], cells: &mut [u64]) {
+    fastest(
+        #[inline(always)]
+        || {
+            // Equal lengths remove the bounds checks, so that the loop is vectorised.
+            let count = cells.len();
+            let [a, b, c, d, e, f, g, h] = planes;
+            let (a, b, c, d) = (&a[..count], &b[..count], &c[..count], &d[..count]);
+            let (e, f, g, h) = (&e[..count], &f[..count], &g[..count], &h[..count]);
+            for at in 0..count {
+                let low = u32::from_le_bytes([a[at], b[at], c[at], d[at]]);
+                let high = u32::from_le_bytes([e[at], f[at], g[at], h[at]]);
+                cells[at] = u64::from(high) << 32 | u64::from(low);
+            }
+        },
+    );
 }
 
 /// LZF is used only where it shrinks a chunk, so the size tells whether it was.
