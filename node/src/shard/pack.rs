@@ -27,6 +27,11 @@ use crate::error::StateResult;
 const PAGE_ENTRIES: usize = 32_768;
 const PAGE_BYTES: usize = 4 << 20;
 
+/// Looking a pair up costs about as much as reading this many in order.
+const LOOKUP_COST: u64 = 256;
+/// Starts the position of a pass that reads all pairs. One in the journal starts with a transaction.
+const READING_ALL: u64 = u64::MAX;
+
 type Next = Option<Vec<u64>>;
 
 /// The next entries of the absorbing kinds' indexes, and where to go on.
@@ -45,6 +50,11 @@ pub(super) fn absorbed_step(
     let entries = entries.take(limit).collect::<Result<Vec<_>, _>>()?;
     let next = entries.get(limit - 1).map(|last| [&last.key[..], &last.value].concat());
     Ok((entries, next))
+}
+
+/// The least entry after those of `tx`, in a tree whose keys start with a transaction.
+fn after_tx<const K: usize, const V: usize>(tx: u64) -> Pair<K, V> {
+    Pair::new(std::array::from_fn(|word| if word == 0 { tx + 1 } else { 0 }), [0; V])
 }
 
 /// One page of one pass over a shard.
@@ -248,8 +258,21 @@ impl Packing<'_> {
         Ok(walk.stopped_at.as_ref().map(RawPair::position))
     }
 
+    /// Changed pairs are scattered over long lists, so if they are many it reads each list once.
     fn changed_pairs(&mut self, after: &[u64]) -> StateResult<Next> {
         let trees = &self.contents.trees;
+        if let [READING_ALL, after @ ..] = after {
+            let next = self.all_pairs(PairRange::ALL, after)?;
+            return Ok(next.map(|next| [&[READING_ALL], &next[..]].concat()));
+        }
+        if after.is_empty() && self.floor == 0 {
+            let PackRequest { since, until, .. } = *self.request;
+            let changes = trees.count_range(JOURNAL, after_tx(since)..after_tx(until))?;
+            let all = trees.len(pairs::CURRENT) + trees.len(pairs::HISTORY);
+            if changes > PAGE_ENTRIES as u64 && changes * LOOKUP_COST > all {
+                return Ok(Some(vec![READING_ALL]));
+            }
+        }
         let entries = self.journal(JOURNAL, after)?;
         let mut changed: Vec<_> = entries
             .iter()
@@ -328,9 +351,6 @@ impl Packing<'_> {
         tree: Tree<K, V>,
         after: &[u64],
     ) -> StateResult<Vec<Pair<K, V>>> {
-        let after_tx = |tx: u64| {
-            Pair::new(std::array::from_fn(|word| if word == 0 { tx + 1 } else { 0 }), [0; V])
-        };
         let start = match after
             .split_first_chunk()
             .and_then(|(key, value)| Some((*key, value.try_into().ok()?)))
