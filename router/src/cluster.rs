@@ -225,8 +225,8 @@ fn stager(members: Arc<Members>, shard: ShardId) -> Batcher<Stage, ()> {
 }
 
 fn glancer(members: Arc<Members>, node: NodeId) -> Glancer {
-    // A node works on a glance with all its cores, so a second at once would only halve the batches.
-    Batcher::new(1, move |reads: Vec<Vec<ScanTask>>| {
+    // The router has work to do on one glance while the node works on the other.
+    Batcher::new(2, move |reads: Vec<Vec<ScanTask>>| {
         let (client, mut answers) = (members.client(node), vec![Vec::new(); reads.len()]);
         let owners = reads.iter().enumerate();
         let owners =

@@ -1,13 +1,14 @@
 //! Pattern reads: one pattern with paging, many patterns at once, and the export.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use futures::{StreamExt, stream};
 use prost::Message;
 use tercet_model::{Batch, Key, Layout, NodeId, Pattern, ShardId, TxId};
 use tercet_proto::internal::{PageCursor, ScanPart, ShardCursor};
-use tercet_proto::stream::{Outbox, Responses, respond};
+use tercet_proto::stream::{Responses, respond};
 use tercet_proto::v1::read_options::Snapshot as Wanted;
 use tercet_proto::v1::{
     Explanation, ExportRequest, ExportResponse, Matches, QueryManyRequest, QueryManyResponse,
@@ -140,8 +141,16 @@ pub(crate) async fn query(
         count,
         packed,
         explained,
+        total: 0,
+        is_cut: false,
+        is_read: false,
+        pieces: VecDeque::new(),
     };
-    Ok(respond(|outbox| page.send(outbox)))
+    let responses = stream::try_unfold(Some(Box::new(page)), async |page| match page {
+        Some(page) => page.next().await.map(Some),
+        None => Ok(None),
+    });
+    Ok(responses.boxed())
 }
 
 /// The work of each shard so far.
@@ -183,39 +192,52 @@ struct Page {
     count: bool,
     packed: bool,
     explained: Option<Explained>,
+    total: u64,
+    /// The limit has left matches unread.
+    is_cut: bool,
+    is_read: bool,
+    /// What is read and not yet sent.
+    pieces: VecDeque<Triples>,
 }
 
 impl Page {
-    async fn send(mut self, mut outbox: Outbox<QueryResponse>) -> Result<(), Status> {
+    /// The next response, and the page again unless that is its last.
+    async fn next(mut self: Box<Self>) -> Result<(QueryResponse, Option<Box<Self>>), Status> {
         // The last triples are held back to go with the closing fields, so a small answer is one message.
-        let mut last = QueryResponse { tx: self.tx.0, ..Default::default() };
-        let (mut total, mut more) = (0, false);
-        while !more && let Some(Found { shard, node, part, .. }) = self.scatter.next().await? {
-            self.explained.iter_mut().for_each(|explained| explained.add(shard, node, &part));
-            let wanted = part.count.min(self.limit - total);
-            total += wanted;
-            more = wanted < part.count;
-            self.advance(shard, &part, wanted);
-            for (triples, _) in pieces(part, wanted, self.packed)? {
-                if let Some(earlier) = last.triples.replace(triples) {
-                    let triples = Some(earlier);
-                    outbox
-                        .send(QueryResponse { tx: self.tx.0, triples, ..Default::default() })
-                        .await?;
-                }
-            }
+        while self.pieces.len() < 2 && !self.is_read {
+            self.read().await?;
+        }
+        let triples = self.pieces.pop_front();
+        let mut response = QueryResponse { tx: self.tx.0, triples, ..Default::default() };
+        if !self.pieces.is_empty() {
+            return Ok((response, Some(self)));
         }
         if self.count {
-            last.count = total;
-        } else if more {
+            response.count = self.total;
+        } else if self.is_cut {
             let shards = self.unread.into_iter().map(|(shard, after)| ShardCursor { shard, after });
             let cursor =
                 PageCursor { tx: self.tx.0, layout: self.layout, shards: shards.collect() };
-            last.cursor = self.seal.close(&cursor);
+            response.cursor = self.seal.close(&cursor);
         }
-        last.missing_shards = self.scatter.missing();
-        last.explanation = self.explained.map(Explained::finish);
-        outbox.send(last).await
+        response.missing_shards = self.scatter.missing();
+        response.explanation = self.explained.map(Explained::finish);
+        Ok((response, None))
+    }
+
+    async fn read(&mut self) -> Result<(), Status> {
+        let Some(Found { shard, node, part, .. }) = self.scatter.next().await? else {
+            self.is_read = true;
+            return Ok(());
+        };
+        self.explained.iter_mut().for_each(|explained| explained.add(shard, node, &part));
+        let wanted = part.count.min(self.limit - self.total);
+        self.total += wanted;
+        self.is_cut = wanted < part.count;
+        self.is_read = self.is_cut;
+        self.advance(shard, &part, wanted);
+        self.pieces.extend(pieces(part, wanted, self.packed)?.map(|(triples, _)| triples));
+        Ok(())
     }
 
     /// Notes that the first `taken` matches of a part are on this page.
