@@ -81,6 +81,7 @@ fn by_system(
     };
     json!({
         "tercet": best(&[Kind::Tercet]),
+        "compacted": best(&[Kind::Compacted]),
         "lmdb": best(&[Kind::Lmdb, Kind::LmdbFixed]),
         "redb": best(&[Kind::Redb]),
     })
@@ -101,6 +102,7 @@ fn main() -> Result<()> {
 
     // A load of LMDB takes long, so at full size only its faster setting is run.
     let mut main_kinds = kinds.clone();
+    main_kinds.insert(1, Kind::Compacted);
     main_kinds.retain(|&kind| kind != Kind::Lmdb || pairs <= SMALLER_PAIRS);
     let questions = [(Values(usize::MAX), LOOKUPS), (Range(1000), SCANS)];
     let duplicates = compare(Data::random(pairs, 4), &questions, &main_kinds)?;

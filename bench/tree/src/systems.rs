@@ -25,12 +25,18 @@ pub type Reader<'a> = Box<dyn Fn(Words, Question) -> Result<Digest> + 'a>;
 pub trait System {
     /// Adds those of the sorted pairs that are absent, durably.
     fn insert(&mut self, batch: &[Pair]) -> Result<()>;
+    /// Whatever follows the last batch. It counts as time spent inserting.
+    fn finish(&mut self) -> Result<()> {
+        Ok(())
+    }
     fn reader(&self) -> Result<Reader<'_>>;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {
     Tercet,
+    /// Tercet with its levels merged into one after the last batch.
+    Compacted,
     /// Tercet with this promotion threshold.
     Promoting(usize),
     Lmdb,
@@ -44,6 +50,7 @@ impl Kind {
     pub fn name(self) -> String {
         match self {
             Self::Tercet => "Tercet".into(),
+            Self::Compacted => "Tercet, then compacted".into(),
             Self::Promoting(usize::MAX) => "Never promote".into(),
             Self::Promoting(threshold) => format!("Threshold {threshold}"),
             Self::Lmdb => "LMDB, DUPSORT".into(),
@@ -58,6 +65,7 @@ impl Kind {
     pub fn open(self, dir: &Path) -> Result<Box<dyn System>> {
         Ok(match self {
             Self::Tercet => Box::new(open_store(dir)?),
+            Self::Compacted => Box::new(Compacted(open_store(dir)?)),
             Self::Promoting(threshold) => {
                 let mut store = open_store(dir)?;
                 store.set_promotion_threshold(threshold);
@@ -98,6 +106,23 @@ impl System for Store {
 
     fn reader(&self) -> Result<Reader<'_>> {
         Ok(snapshot_reader(self.snapshot()))
+    }
+}
+
+struct Compacted(Store);
+
+impl System for Compacted {
+    fn insert(&mut self, batch: &[Pair]) -> Result<()> {
+        System::insert(&mut self.0, batch)
+    }
+
+    fn finish(&mut self) -> Result<()> {
+        let done = self.0.begin_checkpoint(0, Vec::new()).compacting().write()?;
+        Ok(self.0.finish_checkpoint(done)?)
+    }
+
+    fn reader(&self) -> Result<Reader<'_>> {
+        self.0.reader()
     }
 }
 

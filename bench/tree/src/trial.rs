@@ -112,6 +112,9 @@ impl Trial<'_> {
             system.insert(batch)?;
             batches.push(micros_since(start));
         }
+        let start = Instant::now();
+        system.finish()?;
+        let inserting = batches.iter().sum::<f64>() + micros_since(start);
         let mut bytes = 0;
         for file in fs::read_dir(dir)? {
             bytes += file?.metadata()?.blocks() * 512;
@@ -134,7 +137,7 @@ impl Trial<'_> {
         let pairs = self.data.len() as f64;
         Ok(Figures {
             kind,
-            inserts_per_second: pairs * 1e6 / batches.iter().sum::<f64>(),
+            inserts_per_second: pairs * 1e6 / inserting,
             batches: Spread::of(batches),
             bytes_per_pair: bytes as f64 / pairs,
             reads,
