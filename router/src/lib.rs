@@ -8,11 +8,13 @@
 //! - Operators: `status`, `retention`, `predicates` and `verify`.
 //! - `cluster` holds the connections and the cached `rulebook`, with `batcher` to let concurrent
 //!   requests share calls. `deadline` decides how long to keep trying.
-//! - `grpc`, its `pipeline`s and `health` are the doors, and `router` runs them.
+//! - The doors, which `router` runs: `grpc` with its `pipeline`s; `health`, `sparql` and the
+//!   `console`'s page over HTTP; and `zeromq`, for CIDStore clients.
 
 mod batcher;
 mod cluster;
 mod commit;
+mod console;
 mod cursor;
 mod deadline;
 mod feed;
@@ -34,9 +36,13 @@ mod rulebook;
 mod scatter;
 mod search;
 mod snapshot;
+mod sparql;
 mod split;
 mod status;
 mod verify;
+mod zeromq;
 
 pub use cluster::Seeds;
 pub use router::{Router, RouterError};
+pub use sparql::SparqlLimits;
+pub use zeromq::ZeroMqSocket;

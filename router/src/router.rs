@@ -4,6 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use axum::serve::ListenerExt;
 use futures::TryFutureExt;
 use futures::future::BoxFuture;
 use tercet_proto::link::{self, Link};
@@ -11,6 +12,7 @@ use tercet_proto::v1::cluster_server::ClusterServer;
 use tercet_proto::v1::keys_server::KeysServer;
 use tercet_proto::v1::pipeline_server::PipelineServer;
 use tercet_proto::v1::predicates_server::PredicatesServer;
+use tercet_proto::v1::sparql_server::SparqlServer;
 use tercet_proto::v1::tercet_server::TercetServer;
 use tercet_proto::{MAX_PIPELINED_BYTES, MAX_REQUEST_BYTES, PUBLIC_DESCRIPTORS};
 use tokio::net::TcpListener;
@@ -23,7 +25,9 @@ use tonic::transport::server::TcpIncoming;
 use crate::cluster::{Cluster, Seeds};
 use crate::commit::Admission;
 use crate::grpc::{Api, oversized};
-use crate::health;
+use crate::sparql::{self, SparqlLimits};
+use crate::zeromq::{self, ZeroMqSocket};
+use crate::{console, health};
 
 /// How long a stopping router lets calls that are under way finish.
 const DRAIN: Duration = Duration::from_secs(3);
@@ -41,6 +45,9 @@ pub enum RouterError {
     /// The HTTP listener failed.
     #[error("the HTTP server failed")]
     Http(#[from] io::Error),
+    /// A ZeroMQ socket failed.
+    #[error("the ZeroMQ server failed")]
+    ZeroMq(#[source] io::Error),
 }
 
 fn config(status: Status) -> RouterError {
@@ -51,6 +58,8 @@ fn config(status: Status) -> RouterError {
 pub struct Router {
     seeds: Seeds,
     inline_bytes: usize,
+    sparql: SparqlLimits,
+    zeromq: Vec<(ZeroMqSocket, TcpListener)>,
 }
 
 impl Router {
@@ -68,13 +77,31 @@ impl Router {
                 .try_for_each(|address| link::endpoint(address).map(drop))
                 .map_err(config)?;
         }
-        Ok(Self { seeds, inline_bytes: Self::DEFAULT_INLINE_BYTES })
+        Ok(Self {
+            seeds,
+            inline_bytes: Self::DEFAULT_INLINE_BYTES,
+            sparql: SparqlLimits::default(),
+            zeromq: Vec::new(),
+        })
     }
 
     /// Sets the size up to which a write rides in its commit record. With 0, every write is staged.
     #[must_use]
     pub fn inline_bytes(self, inline_bytes: usize) -> Self {
         Self { inline_bytes, ..self }
+    }
+
+    /// Sets how much time and memory SPARQL may use.
+    #[must_use]
+    pub fn sparql_limits(self, sparql: SparqlLimits) -> Self {
+        Self { sparql, ..self }
+    }
+
+    /// Also serves CIDStore clients that connect to `listener`.
+    #[must_use]
+    pub fn zeromq(mut self, socket: ZeroMqSocket, listener: TcpListener) -> Self {
+        self.zeromq.push((socket, listener));
+        self
     }
 
     /// Serves until `shutdown`. Calls that come before the cluster is found wait for it.
@@ -89,7 +116,7 @@ impl Router {
     }
 
     async fn serve(
-        self,
+        mut self,
         grpc: TcpListener,
         http: TcpListener,
         shutdown: CancellationToken,
@@ -99,8 +126,13 @@ impl Router {
         let api = Api {
             cluster: found.clone(),
             admission: Admission::default(),
+            sparql: Arc::new(sparql::Engine::new(self.sparql)),
             shutdown: shutdown.clone(),
         };
+        let pages = health::routes(found.clone())
+            .merge(sparql::routes(api.clone()))
+            .merge(console::routes(api.clone()));
+        let zeromq = zeromq::serve(api.clone(), std::mem::take(&mut self.zeromq));
         let routes = routes(api).add_service(grpc_health);
         let routes = routes.into_axum_router().layer(axum::middleware::map_response(restate));
 
@@ -110,10 +142,12 @@ impl Router {
             incoming,
             shutdown.cancelled(),
         );
-        let http = axum::serve(http, health::routes(found.clone()))
+        let http = axum::serve(http.tap_io(|stream| _ = stream.set_nodelay(true)), pages)
             .with_graceful_shutdown(shutdown.clone().cancelled_owned());
-        let doors =
-            async { tokio::try_join!(grpc.err_into(), http.into_future().err_into()).map(drop) };
+        let doors = async {
+            let zeromq = zeromq.map_err(RouterError::ZeroMq);
+            tokio::try_join!(grpc.err_into(), http.into_future().err_into(), zeromq).map(drop)
+        };
         let discovery = async {
             let (seeds, is_local) =
                 (self.links().map_err(config)?, matches!(self.seeds, Seeds::Local(_)));
@@ -163,6 +197,7 @@ fn routes(api: Api) -> Routes {
         .add_service(
             PipelineServer::new(api.clone()).max_decoding_message_size(MAX_PIPELINED_BYTES),
         )
+        .add_service(SparqlServer::new(api.clone()).max_decoding_message_size(MAX_REQUEST_BYTES))
         .add_service(KeysServer::new(api.clone()))
         .add_service(ClusterServer::new(api))
         .add_service(reflection().build_v1().expect(SOUND))
