@@ -18,7 +18,8 @@ use tercet_node::{Node, NodeConfig, NodeError};
 use tokio::process::{Child, Command};
 use tracing::{info, warn};
 
-use super::flags::{FrontDoors, Tuning};
+use super::doors::FrontDoors;
+use super::flags::Tuning;
 use super::layout::{Layout, Shape, write_json};
 use crate::signals::StopSignals;
 
@@ -140,15 +141,10 @@ impl Up {
             folder.display()
         );
         let seeds: Vec<_> = members.iter().map(|node| node.address.to_string()).collect();
-        let FrontDoors { grpc, http, inline_bytes } = self.doors;
-        let flags = [
-            ("--nodes", seeds.join(",")),
-            ("--grpc", grpc.to_string()),
-            ("--http", http.to_string()),
-            ("--inline-bytes", inline_bytes.to_string()),
-        ];
-        let router = Member::new(Role::Router, 1, grpc, command("router", &flags));
-        members.push(Member { http: Some(http), ..router });
+        let mut command = command("router", &[("--nodes", seeds.join(","))]);
+        command.extend(self.doors.arguments());
+        let router = Member::new(Role::Router, 1, self.doors.grpc, command);
+        members.push(Member { http: Some(self.doors.http), ..router });
         Ok(members)
     }
 }

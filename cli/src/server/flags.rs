@@ -5,34 +5,9 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use anyhow::{Context, Result};
 use clap::{Args, ValueEnum};
 use tercet_node::{IndexProfile, NodeConfig};
-use tercet_router::Router;
 use tokio::net::TcpListener;
 
-const MIB: f64 = (1 << 20) as f64;
 const FOUNDING: &str = "Settings of a new store";
-
-/// Where a router listens, and how it writes.
-#[derive(Args, Clone, Copy)]
-pub struct FrontDoors {
-    /// Where to serve gRPC. Port 0 picks a free port
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7400")]
-    #[arg(value_parser = parse_address)]
-    pub grpc: SocketAddr,
-    /// Where to serve HTTP. Port 0 picks a free port
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7480")]
-    #[arg(value_parser = parse_address)]
-    pub http: SocketAddr,
-    /// The size up to which a write rides in its commit record, which saves a round of replication
-    #[arg(long, value_name = "BYTES", default_value_t = Router::DEFAULT_INLINE_BYTES as u16)]
-    pub inline_bytes: u16,
-}
-
-impl FrontDoors {
-    /// The gRPC listener and the HTTP listener.
-    pub async fn bind(self) -> Result<(TcpListener, TcpListener)> {
-        Ok((bind(self.grpc, "--grpc").await?, bind(self.http, "--http").await?))
-    }
-}
 
 pub async fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener> {
     let listener = TcpListener::bind(address).await;
@@ -83,7 +58,6 @@ enum Profile {
 
 impl Tuning {
     pub fn apply(&self, config: &mut NodeConfig) {
-        let bytes = |mebibytes: f64| (mebibytes * MIB).ceil() as usize;
         config.cache_bytes = self.cache_mb.map_or(config.cache_bytes, bytes);
         config.buffer_bytes = self.buffer_mb.map_or(config.buffer_bytes, bytes);
         config.wal_bytes = self.wal_limit_mb.map_or(config.wal_bytes, |mb| bytes(mb) as u64);
@@ -112,7 +86,11 @@ impl Tuning {
     }
 }
 
-fn parse_mebibytes(text: &str) -> Result<f64, &'static str> {
+pub fn bytes(mebibytes: f64) -> usize {
+    (mebibytes * f64::from(1 << 20)).ceil() as usize
+}
+
+pub fn parse_mebibytes(text: &str) -> Result<f64, &'static str> {
     let size = text.parse().ok().filter(|size| (0.0..=1e9).contains(size));
     size.ok_or("expected a number of MiB, like 256 or 0.5")
 }

@@ -15,7 +15,8 @@ use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tracing::info;
 
-use super::flags::{FrontDoors, Tuning, bind, parse_address};
+use super::doors::{FrontDoors, Listeners};
+use super::flags::{Tuning, bind, parse_address};
 use crate::signals::StopSignals;
 
 pub const DEFAULT_SHARDS: u32 = 8;
@@ -172,9 +173,14 @@ async fn start_router(
     doors: FrontDoors,
     stop: CancellationToken,
 ) -> Result<impl Future<Output = Result<()>>> {
-    let router = Router::new(seeds)?.inline_bytes(doors.inline_bytes.into());
-    let (grpc, http) = doors.bind().await?;
+    let mut router = doors.configure(Router::new(seeds)?);
+    let Listeners { grpc, http, zeromq } = doors.bind().await?;
     info!("gRPC is on http://{} and HTTP is on http://{}", grpc.local_addr()?, http.local_addr()?);
+    info!("the console is on http://{}/", http.local_addr()?);
+    for (socket, name, listener) in zeromq {
+        info!("ZeroMQ {name} is on tcp://{}", listener.local_addr()?);
+        router = router.zeromq(socket, listener);
+    }
     Ok(async move { Ok(router.run(grpc, http, stop).await?) })
 }
 

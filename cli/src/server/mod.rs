@@ -1,8 +1,9 @@
 //! The commands that run a store: `serve`, `node` and `router` in `members`, and `cluster up` in
-//! `cluster`, which keeps its ports in a `layout`. `flags` are those that they share.
-//! `faults` is the chaos suite's way into a debug build.
+//! `cluster`, which keeps its ports in a `layout`. They share the flags of a router's `doors`,
+//! and other `flags`. `faults` is the chaos suite's way into a debug build.
 
 mod cluster;
+mod doors;
 #[cfg(debug_assertions)]
 mod faults;
 mod flags;
