@@ -1,15 +1,22 @@
-//! Files that users give, and their encoding.
+//! Files that users give. `compression` unpacks them, and `encoding` turns them into UTF-8.
+
+pub mod compression;
+pub mod encoding;
 
 use std::fs::File;
 use std::io::{self, Cursor, Read};
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 
 /// What messages call standard input.
 pub const STDIN: &str = "<stdin>";
 /// The most of a file that is held in memory. No request could carry what more would say.
 const MAX_BYTES: u64 = 256 << 20;
+/// The most that is read ahead to tell what a file is.
+const HEAD_BYTES: usize = 64 << 10;
+
+pub type Stream<'a> = Box<dyn Read + 'a>;
 
 /// The whole of a text file, without any byte-order mark.
 pub struct Text {
@@ -26,11 +33,13 @@ impl Text {
 
     fn decode(name: String, bytes: &[u8]) -> Result<Self> {
         let mut content = Vec::new();
-        as_utf8(bytes).with_context(|| name.clone())?.read_to_end(&mut content)?;
+        let (mut text, encoding) =
+            encoding::decode(Box::new(bytes), None).with_context(|| name.clone())?;
+        text.read_to_end(&mut content)?;
         let text = String::from_utf8(content).map_err(|error| {
             let valid = error.as_bytes().utf8_chunks().next().map_or("", |chunk| chunk.valid());
             let (line, column) = place_after(valid);
-            anyhow!("{name}:{line}:{column}: the text is not UTF-8: save it as UTF-8")
+            anyhow!("{name}:{line}:{column}: the text is not {}: save it as UTF-8", encoding.name())
         })?;
         Ok(Self { name, text })
     }
@@ -61,56 +70,29 @@ pub fn place_after(start: &str) -> (usize, usize) {
     (start.matches('\n').count() + 1, last_line.chars().count() + 1)
 }
 
-/// Skips a UTF-8 byte-order mark, and refuses what starts as something other than UTF-8 text.
-pub fn as_utf8<R: Read>(mut input: R) -> Result<impl Read> {
-    let mut start = Vec::new();
-    input.by_ref().take(4).read_to_end(&mut start)?;
-    let convert = |encoding| {
-        bail!("the text is {encoding}, not UTF-8: convert it with `iconv -f {encoding} -t UTF-8`")
-    };
-    match start[..] {
-        [0xEF, 0xBB, 0xBF, ..] => drop(start.drain(..3)),
-        [0xFF, 0xFE, 0, 0] | [0, 0, 0xFE, 0xFF] => convert("UTF-32")?,
-        [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..] => convert("UTF-16")?,
-        [1..=0x7F, 0, 0, 0] => convert("UTF-32LE")?,
-        [0, 0, 0, 1..=0x7F] => convert("UTF-32BE")?,
-        [1..=0x7F, 0, _, _] => convert("UTF-16LE")?,
-        [0, 1..=0x7F, _, _] => convert("UTF-16BE")?,
-        [0x1F, 0x8B, ..] | [0xFD, b'7', b'z', b'X'] | [0x28, 0xB5, 0x2F, 0xFD] => {
-            bail!(
-                "it is compressed: unpack it into a pipe, as with `zcat FILE`, and give - as the file"
-            )
+/// The start of a stream, and the whole of it again. A slow pipe is not waited for once its start
+/// is `enough`.
+pub fn peek<'a>(
+    mut input: Stream<'a>,
+    enough: impl Fn(&[u8]) -> bool,
+) -> io::Result<(Vec<u8>, Stream<'a>)> {
+    let (mut head, mut length) = (vec![0; HEAD_BYTES], 0);
+    while length < HEAD_BYTES && !enough(&head[..length]) {
+        let read = input.read(&mut head[length..])?;
+        if read == 0 {
+            // A terminal would wait for more if it were asked again.
+            input = Box::new(io::empty());
+            break;
         }
-        _ => {}
+        length += read;
     }
-    Ok(Cursor::new(start).chain(input))
+    head.truncate(length);
+    Ok((head.clone(), Box::new(Cursor::new(head).chain(input))))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    fn text(bytes: &[u8]) -> Result<String> {
-        Ok(io::read_to_string(as_utf8(bytes)?)?)
-    }
-
-    #[test]
-    fn a_byte_order_mark_is_skipped() {
-        for expected in ["", "#", "<a:b> <a:b> <a:b> ."] {
-            assert_eq!(text(expected.as_bytes()).unwrap(), expected);
-            assert_eq!(text(format!("\u{FEFF}{expected}").as_bytes()).unwrap(), expected);
-        }
-    }
-
-    #[test]
-    fn utf_16_is_named_with_or_without_a_mark() {
-        for content in ["\u{FEFF}# a", "# a"] {
-            for to_bytes in [u16::to_le_bytes, u16::to_be_bytes] {
-                let bytes: Vec<u8> = content.encode_utf16().flat_map(to_bytes).collect();
-                assert!(text(&bytes).unwrap_err().to_string().contains("UTF-16"));
-            }
-        }
-    }
 
     #[test]
     fn a_byte_that_is_not_utf8_is_placed() {

@@ -3,14 +3,16 @@
 //! Data goes to standard output and messages to standard error, and any failure exits non-zero.
 //!
 //! - `server` wires nodes and routers to sockets and signals, and runs a local cluster.
-//! - `write`, `load`, `read`, `changes`, `search` and `kv` are the client commands for data, and
-//!   `predicate`, `retention`, `reshape`, `status`, `verify` and `health` those for operators. They
-//!   share the flags in `options`, the times in `time` and the files in `input`.
+//! - `write`, `load`, `read`, `sparql`, `export`, `changes`, `search` and `kv` are the client
+//!   commands for data, and `predicate`, `retention`, `reshape`, `status`, `verify` and `health`
+//!   those for operators. They share the flags in `options`, the times in `time`, the files in
+//!   `input` and the large map in `spill`.
 //! - `format` and `rows` turn results into text, `console` prints it, and `meter` shows progress.
 //! - `memory` sets up the allocators.
 
 mod changes;
 mod console;
+mod export;
 mod format;
 mod health;
 mod input;
@@ -27,6 +29,8 @@ mod rows;
 mod search;
 mod server;
 mod signals;
+mod sparql;
+mod spill;
 mod status;
 mod time;
 mod verify;
@@ -62,14 +66,14 @@ enum Command {
 #[derive(Subcommand)]
 enum ClusterCommand {
     /// Run a router and nodes as child processes, in the foreground
-    Up(server::Up),
+    Up(Box<server::Up>),
     #[command(flatten)]
     Reshape(reshape::Command),
 }
 
 #[derive(Subcommand)]
 enum ClientCommand {
-    /// Load N-Triples or Turtle files
+    /// Load RDF, CSV or TSV from files, folders or standard input
     Load(load::Load),
     /// Add a triple, and print the transaction
     Add(write::Add),
@@ -79,8 +83,10 @@ enum ClientCommand {
     Transact(write::Transact),
     /// Print the triples that match a pattern
     Query(read::Query),
-    /// Print every triple as N-Triples
-    Export(read::Export),
+    /// Run a SPARQL query or update
+    Sparql(sparql::Sparql),
+    /// Write every triple as RDF or HDF5
+    Export(export::Export),
     /// Print every past change that matches a pattern
     History(changes::History),
     /// Print what a transaction, or a range of them, changed
@@ -115,6 +121,7 @@ impl ClientCommand {
             Self::Remove(command) => command.run(client).await,
             Self::Transact(command) => command.run(client).await,
             Self::Query(command) => command.run(client).await,
+            Self::Sparql(command) => command.run(client).await,
             Self::Export(command) => command.run(client).await,
             Self::History(command) => command.run(client).await,
             Self::Log(command) => command.run(client).await,
@@ -197,6 +204,9 @@ mod tests {
             "add s p o --if-unchanged-since 3 --guard s ? ?",
             "query -o -5 --as-of 2026-01-31 --format json",
             "log 7",
+            "load --resume 7f3a09c1",
+            "load a.csv --delimiter ; --encoding latin-1 --no-header --resume",
+            "export --format rdfxml --output a.owl",
             "node --data d --listen 127.0.0.1:1 --join a:1 --advertise b:2",
             "cluster up --data d --index-profile minimal --spread-threshold 9",
             "cluster remove-node 2 --no-wait",
@@ -226,6 +236,9 @@ mod tests {
             "transact --assert s p --note x",
             "add s p o --guard s ? ?",
             "log 7 --from 2",
+            "load",
+            "load a.nt --encoding klingon",
+            "load a.nt --rejects r",
             "node --data d --listen 127.0.0.1:1 --peers 1=a:1",
             "serve --data d --advertise a:1",
             "top p 3 --limit 4",

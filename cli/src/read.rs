@@ -1,4 +1,4 @@
-//! `query` and `export`.
+//! `query`.
 
 use std::time::Duration;
 
@@ -78,20 +78,6 @@ impl Query {
             say(&format!("for the next page, add --cursor {cursor}"));
         }
         Ok(())
-    }
-}
-
-#[derive(Args)]
-pub struct Export {
-    #[command(flatten)]
-    read: ReadFlags,
-}
-
-impl Export {
-    pub async fn run(self, client: &Client) -> Result<()> {
-        let mut triples = client.export().at(self.read.snapshot()).stream().await?;
-        self.read.show(triples.tx());
-        print_triples(&mut triples, TripleFormat::Nt).await
     }
 }
 

@@ -1,4 +1,4 @@
-//! N-Triples, with a fast path for plain lines.
+//! N-Triples and N-Quads, with a fast path for plain lines.
 //!
 //! The input is cut into blocks of whole lines, and each block becomes one batch. A plain line is
 //! split here and its terms are interned as they stand, so that each distinct term is checked once
@@ -8,20 +8,44 @@
 use std::io::{BufRead, BufReader, Read};
 use std::ops::Range;
 
+use anyhow::Result;
 use memchr::{memchr, memchr2_iter};
-use oxttl::NTriplesParser;
+use oxrdf::{GraphName, Quad};
+use oxttl::{NQuadsParser, NTriplesParser, TurtleParser, TurtleSyntaxError};
 use tercet_client::Batch;
 
-use super::spelling::Speller;
-use super::{ReadError, Reader};
+use super::fault::Fault;
+use super::format::is_directive;
+use super::intake::Intake;
+use crate::input::encoding::without_mark;
 
 const BLOCK_BYTES: usize = 6 << 20;
 /// Room for the longest term with many escapes in it.
 const MAX_LINE_BYTES: usize = 64 << 20;
 
-pub struct NTriplesReader<R> {
+pub fn read(input: impl Read, has_graphs: bool, intake: &mut Intake) -> Result<()> {
+    let mut reader = Reader {
+        input: BufReader::with_capacity(128 << 10, input),
+        has_graphs,
+        batch_size: intake.batch_size,
+        block: Vec::new(),
+        lines: Vec::new(),
+        lines_before: 0,
+    };
+    loop {
+        reader.read_block()?;
+        if reader.lines.is_empty() {
+            return Ok(());
+        }
+        let batch = reader.parse_quickly(intake);
+        let batch = batch.map_or_else(|| reader.parse_strictly(intake), Ok)?;
+        intake.send(batch, Some(reader.last_line()))?;
+    }
+}
+
+struct Reader<R> {
     input: BufReader<R>,
-    speller: Speller,
+    has_graphs: bool,
     batch_size: usize,
     block: Vec<u8>,
     /// Each line's place in the block, without its ending.
@@ -29,14 +53,9 @@ pub struct NTriplesReader<R> {
     lines_before: u64,
 }
 
-impl<R: Read> NTriplesReader<R> {
-    pub fn new(input: R, speller: Speller, batch_size: usize) -> Self {
-        let input = BufReader::with_capacity(128 << 10, input);
-        Self { input, speller, batch_size, block: Vec::new(), lines: Vec::new(), lines_before: 0 }
-    }
-
+impl<R: Read> Reader<R> {
     /// Reads the next block. It has no lines at the end of the input.
-    fn read_block(&mut self) -> Result<(), ReadError> {
+    fn read_block(&mut self) -> Result<()> {
         // A block can end between the two halves of a CRLF.
         let after_cr = self.block.last() == Some(&b'\r');
         self.lines_before += self.lines.len() as u64;
@@ -66,7 +85,7 @@ impl<R: Read> NTriplesReader<R> {
             self.input.consume(used);
             if self.block.len() - start > MAX_LINE_BYTES {
                 let message = "the line is over 64 MiB long, and the limit for a term is 16 MiB";
-                return Err(ReadError::syntax(self.last_line() + 1, 1, message));
+                return Err(Fault::at(self.last_line() + 1, 1, message).into());
             }
         }
         Ok(())
@@ -77,8 +96,8 @@ impl<R: Read> NTriplesReader<R> {
     }
 
     /// The block's triples, or `None` if it has a fault.
-    fn parse_quickly(&mut self) -> Option<Batch> {
-        let text = str::from_utf8(&self.block).ok()?;
+    fn parse_quickly(&self, intake: &mut Intake) -> Option<Batch> {
+        let text = simdutf8::basic::from_utf8(&self.block).ok()?;
         let mut escapes = memchr::memchr_iter(b'\\', &self.block).peekable();
         for line in &self.lines {
             let mut plain = true;
@@ -87,52 +106,64 @@ impl<R: Read> NTriplesReader<R> {
             }
             let line = &text[line.clone()];
             match split(line).filter(|_| plain) {
-                Some(terms) => self.speller.push_spellings(terms),
-                None => parse_line(line.as_bytes(), &mut self.speller).ok()?,
+                Some(terms) => intake.speller.push_spellings(terms),
+                None => {
+                    if let Some(quad) = self.parse_line(line.as_bytes()).ok()? {
+                        intake.check_graph(&quad, || 0).ok()?;
+                        intake.speller.push_parsed(quad.as_ref().into(), true).ok()?;
+                    }
+                }
             }
         }
-        self.speller.take().canonicalize().ok()
+        intake.speller.take().canonicalize().ok()
     }
 
-    fn parse_strictly(&mut self) -> Result<Batch, ReadError> {
-        self.speller.take();
+    fn parse_strictly(&self, intake: &mut Intake) -> Result<Batch> {
+        intake.speller.take();
         for (line, number) in self.lines.iter().zip(self.lines_before + 1..) {
-            parse_line(&self.block[line.clone()], &mut self.speller)
-                .map_err(|(column, message)| ReadError::syntax(number, column, &message))?;
-        }
-        Ok(self.speller.take())
-    }
-}
-
-impl<R: Read> Reader for NTriplesReader<R> {
-    fn next_batch(&mut self) -> Result<Option<Batch>, ReadError> {
-        loop {
-            self.read_block()?;
-            if self.lines.is_empty() {
-                return Ok(None);
-            }
-            let batch = self.parse_quickly().map_or_else(|| self.parse_strictly(), Ok)?;
-            if !batch.is_empty() {
-                return Ok(Some(batch));
+            let line = &self.block[line.clone()];
+            let parsed = Fault::check_text(line, number, true, intake.encoding).and_then(|()| {
+                self.parse_line(line).map_err(|error| self.explain(&error, line, number))
+            });
+            match parsed {
+                Ok(None) => {}
+                Ok(Some(quad)) => {
+                    intake.check_graph(&quad, || number)?;
+                    if let Err((_, error)) = intake.speller.push_parsed(quad.as_ref().into(), true)
+                    {
+                        intake.reject(Fault::at(number, 1, error), line)?;
+                    }
+                }
+                Err(fault) => intake.reject(fault, line)?,
             }
         }
+        Ok(intake.speller.take())
     }
 
-    fn line(&self) -> Option<u64> {
-        Some(self.last_line())
+    /// Parses a line with oxttl, which lets it have one statement at most.
+    fn parse_line(&self, line: &[u8]) -> Result<Option<Quad>, TurtleSyntaxError> {
+        // Files that are joined keep their byte-order marks.
+        let line = without_mark(line);
+        if self.has_graphs {
+            NQuadsParser::new().for_slice(line).try_fold(None, |_, quad| quad.map(Some))
+        } else {
+            let mut triples = NTriplesParser::new().for_slice(line);
+            triples.try_fold(None, |_, triple| Ok(Some(triple?.in_graph(GraphName::DefaultGraph))))
+        }
     }
-}
 
-/// Parses a line with oxttl. An error is a column and a message.
-fn parse_line(line: &[u8], speller: &mut Speller) -> Result<(), (u64, String)> {
-    for triple in NTriplesParser::new().for_slice(line) {
-        let triple = triple.map_err(|error| {
-            let message = error.message().replace("end of file", "end of line");
-            (error.location().start.column + 1, message)
-        })?;
-        speller.push_parsed(&triple).map_err(|error| (1, error.to_string()))?;
+    fn explain(&self, error: &TurtleSyntaxError, line: &[u8], number: u64) -> Fault {
+        let message = error.message().replace("end of file", "end of line");
+        let fault = Fault::at(number, error.location().start.column + 1, message);
+        let turtle = TurtleParser::new().with_base_iri("file:///").expect("that is an IRI");
+        if !self.has_graphs && NQuadsParser::new().for_slice(line).all(|quad| quad.is_ok()) {
+            fault.hint("The line is N-Quads: give --format nq --merge-graphs.")
+        } else if is_directive(line) || turtle.for_slice(line).all(|triple| triple.is_ok()) {
+            fault.hint("The line would do in Turtle: give --format ttl.")
+        } else {
+            fault
+        }
     }
-    Ok(())
 }
 
 /// Splits `S P O .` with no escapes in it. Each term's first byte makes it an IRI, a blank node or

@@ -1,126 +1,190 @@
-//! Turtle, through oxttl.
+//! Turtle and TriG, through oxttl.
+//!
+//! The parser is fed a line at a time, and a statement's triples wait until it has ended.
+//! A lenient load can then set a broken statement aside whole, and start a new parser after it:
+//! oxttl's own recovery drops text without saying which. It also leaves the checking of terms to
+//! the intake, so that a bad IRI costs only the triples that it is in.
 
-use std::io::{BufReader, ErrorKind, Read};
+mod outline;
+mod parser;
 
-use oxttl::turtle::ReaderTurtleParser;
-use oxttl::{TurtleParseError, TurtleParser};
-use tercet_client::Batch;
+use anyhow::Result;
 
-use super::spelling::Speller;
-use super::{ReadError, Reader};
+use oxrdf::{Quad, TermRef};
 
-const BATCH_BYTES: usize = 4 << 20;
+use self::outline::Outline;
+use self::parser::Parser;
+use super::fault::Fault;
+use super::format::is_directive;
+use super::intake::Intake;
+use super::lines::Lines;
+use crate::input::Stream;
+use crate::input::encoding::without_mark;
 
-pub fn parse_base(iri: &str) -> Result<String, oxrdf::IriParseError> {
-    oxrdf::NamedNode::new(iri).map(oxrdf::NamedNode::into_string)
+/// Room for the longest term with many escapes in it.
+const MAX_STALL_BYTES: usize = 64 << 20;
+/// How much of one statement waits for its end.
+const HELD_BYTES: usize = 4 << 20;
+
+pub fn read(input: Stream<'_>, has_graphs: bool, intake: &mut Intake) -> Result<()> {
+    let mut reader = Reader {
+        lines: Lines::new(input, intake.encoding),
+        parser: Parser::new(has_graphs, intake.settings.lenient, intake.base, &[]),
+        lines_before: 0,
+        outline: Outline::default(),
+        statement: Statement::default(),
+    };
+    loop {
+        let start = reader.statement.text.len();
+        let more = reader.lines.read(&mut reader.statement.text)?;
+        match reader.parse(start, more, intake)? {
+            Some(fault) => reader.recover(fault, start, intake)?,
+            None if !more || reader.is_settled(start) => {
+                reader.statement.release(intake)?;
+                reader.statement = Statement::default();
+            }
+            None => {}
+        }
+        if !more {
+            return Ok(());
+        }
+    }
 }
 
-pub struct TurtleReader<R: Read> {
-    parser: ReaderTurtleParser<BufReader<R>>,
-    speller: Speller,
-    batch_size: usize,
-    triples: u64,
+struct Reader<'a> {
+    lines: Lines<'a>,
+    parser: Parser,
+    /// The lines that earlier parsers read.
+    lines_before: u64,
+    outline: Outline,
+    statement: Statement,
 }
 
-impl<R: Read> TurtleReader<R> {
-    pub fn new(
-        input: R,
-        base: Option<String>,
-        speller: Speller,
-        batch_size: usize,
-    ) -> Result<Self, ReadError> {
-        let parser = base.map_or(Ok(TurtleParser::new()), |b| TurtleParser::new().with_base_iri(b));
-        let parser =
-            parser.map_err(|error| ReadError::Unplaced(format!("bad base IRI: {error}")))?;
-        let parser = parser.for_reader(BufReader::with_capacity(64 << 10, input));
-        Ok(Self { parser, speller, batch_size, triples: 0 })
-    }
+#[derive(Default)]
+struct Statement {
+    text: Vec<u8>,
+    /// What it has yielded and not yet released, each with its line, and about their size.
+    quads: Vec<(Quad, u64)>,
+    quad_bytes: usize,
+    /// How much of the text had been parsed at the last triple, and how much has been by now.
+    yielded: usize,
+    parsed: usize,
+    /// The line on which the rest starts.
+    unparsed_line: u64,
+    opens_graph: bool,
+}
 
-    /// oxttl gives a position for syntax errors only.
-    fn at_next_triple(&self, cause: impl std::fmt::Display) -> ReadError {
-        ReadError::Unplaced(format!("triple {}: {cause}", self.triples + 1))
-    }
-
-    fn explain(&self, error: TurtleParseError) -> ReadError {
-        match error {
-            TurtleParseError::Syntax(error) => {
-                let (start, mut message) = (error.location().start, error.message().to_owned());
-                if self.parser.base_iri().is_none() && message.contains("No scheme found") {
-                    message += "; to resolve relative IRIs, give --base";
+impl Reader<'_> {
+    /// Parses the text from `start` on, and returns its first fault.
+    fn parse(&mut self, start: usize, more: bool, intake: &mut Intake) -> Result<Option<Fault>> {
+        let Self { lines, parser, lines_before, outline, statement } = self;
+        // Files that are joined keep their byte-order marks.
+        let piece =
+            if start == 0 { without_mark(&statement.text) } else { &statement.text[start..] };
+        outline.read(piece);
+        statement.opens_graph |= outline.opened_graph;
+        if let Err(fault) = lines.check(piece) {
+            return Ok(Some(fault));
+        }
+        // The lenient parser would go on to the next quote, many statements later.
+        if outline.left_open && intake.settings.lenient {
+            return Ok(Some(Fault::on(
+                lines.number(),
+                "a quote or an IRI is not closed on its line",
+            )));
+        }
+        parser.feed(piece, more);
+        if statement.parsed == start {
+            statement.unparsed_line = lines.number();
+        }
+        // oxttl reads an unfinished token from its start each time, so a long one is not tried
+        // again for each line.
+        let end = statement.text.len();
+        let (stalled, unparsed) = (end - statement.yielded, end - statement.parsed);
+        if more && !outline.closed_long_string && stalled > (8 << 10).max(unparsed * 32) {
+            return Ok(None);
+        }
+        statement.parsed = end;
+        while let Some(quad) = parser.next() {
+            match quad {
+                Ok(quad) => statement.hold(quad, intake)?,
+                Err(error) => {
+                    let place = error.location().start;
+                    let line = (*lines_before + place.line + 1).min(lines.number());
+                    return Ok(Some(Fault::at(line, place.column + 1, error.message())));
                 }
-                ReadError::syntax(start.line + 1, start.column + 1, &message)
             }
-            TurtleParseError::Io(error) if error.kind() == ErrorKind::OutOfMemory => {
-                self.at_next_triple("a term is over the limit of 16 MiB, or has no closing quote")
-            }
-            TurtleParseError::Io(error) => error.into(),
         }
+        if end - statement.yielded > MAX_STALL_BYTES {
+            let message = "a term up to here is over the limit of 16 MiB, or has no closing quote";
+            return Err(Fault::on(lines.number(), message).into());
+        }
+        Ok(None)
+    }
+
+    /// Whether the statement's text can be forgotten, now that it has the line from `start` on.
+    fn is_settled(&self, start: usize) -> bool {
+        let Statement { ref text, yielded, parsed, .. } = self.statement;
+        let line = text[start..].trim_ascii_start();
+        if parsed < text.len() {
+            false
+        } else if yielded > 0 {
+            yielded > HELD_BYTES || self.outline.ends_statement(line)
+        } else {
+            start == 0 && (matches!(line, [] | [b'#', ..]) || is_directive(line))
+        }
+    }
+
+    /// Rejects the statement up to its end, and starts afresh.
+    fn recover(&mut self, fault: Fault, mut start: usize, intake: &mut Intake) -> Result<()> {
+        let mut statement = std::mem::take(&mut self.statement);
+        while intake.settings.lenient
+            && !(self.lines.ended() && self.outline.ends_statement(&statement.text[start..]))
+        {
+            start = statement.text.len();
+            if start > MAX_STALL_BYTES {
+                return Err(fault.into());
+            } else if !self.lines.read(&mut statement.text)? {
+                break;
+            }
+            self.outline.read(&statement.text[start..]);
+            statement.opens_graph |= self.outline.opened_graph;
+        }
+        let has_graphs = matches!(self.parser, Parser::TriG(_));
+        // A new parser is in no graph. It must not merge one unasked, and is surprised by its end.
+        if has_graphs && !intake.settings.merge_graphs && statement.opens_graph {
+            return Err(fault.into());
+        }
+        if !(has_graphs && self.lines_before > 0 && statement.text.trim_ascii() == b"}") {
+            intake.reject(fault, &statement.text)?;
+        }
+        (self.parser, self.lines_before) = (self.parser.successor(), self.lines.number());
+        Ok(())
     }
 }
 
-impl<R: Read> Reader for TurtleReader<R> {
-    fn next_batch(&mut self) -> Result<Option<Batch>, ReadError> {
-        while self.speller.batch().len() < self.batch_size
-            && self.speller.batch().bytes() < BATCH_BYTES
-            && let Some(triple) = self.parser.next()
-        {
-            let triple = triple.map_err(|error| self.explain(error))?;
-            self.speller.push_parsed(&triple).map_err(|error| self.at_next_triple(error))?;
-            self.triples += 1;
-        }
-        Ok(Some(self.speller.take()).filter(|batch| !batch.is_empty()))
+impl Statement {
+    fn hold(&mut self, quad: Quad, intake: &mut Intake) -> Result<()> {
+        let size = |term: TermRef<'_>| match term {
+            TermRef::NamedNode(iri) => iri.as_str().len(),
+            TermRef::BlankNode(node) => node.as_str().len(),
+            TermRef::Literal(text) => text.value().len() + text.datatype().as_str().len(),
+        };
+        self.quad_bytes += size(quad.subject.as_ref().into()) + size(quad.object.as_ref());
+        self.quad_bytes += quad.predicate.as_str().len() + size_of::<Quad>();
+        self.quads.push((quad, self.unparsed_line));
+        self.yielded = self.parsed;
+        if self.quad_bytes > HELD_BYTES { self.release(intake) } else { Ok(()) }
     }
 
-    fn line(&self) -> Option<u64> {
-        None
+    fn release(&mut self, intake: &mut Intake) -> Result<()> {
+        self.quad_bytes = 0;
+        let is_valid_rdf = !intake.settings.lenient;
+        self.quads
+            .drain(..)
+            .try_for_each(|(quad, line)| intake.push_quad(quad, is_valid_rdf, |_| line))
     }
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn read(text: &str, base: Option<&str>, scope: u64) -> Result<Vec<Vec<String>>, ReadError> {
-        let base = base.map(String::from);
-        let mut reader = TurtleReader::new(text.as_bytes(), base, Speller::new(scope), 2)?;
-        let mut batches = Vec::new();
-        while let Some(batch) = reader.next_batch()? {
-            batches.push(
-                batch
-                    .iter()
-                    .map(|triple| triple.map(|term| term.as_str()).into_array().join(" "))
-                    .collect(),
-            );
-        }
-        Ok(batches)
-    }
-
-    #[test]
-    fn triples_come_in_batches_with_relative_iris_resolved() {
-        let batches =
-            read("<s> <#p> 'a'@EN, <urn:tercet:name:bob>, <../o> .", Some("x://h/d/f"), 0);
-        let line = |object| format!("<x://h/d/s> <x://h/d/f#p> {object}");
-        assert_eq!(
-            batches.unwrap(),
-            [vec![line("\"a\"@en"), line("bob")], vec![line("<x://h/o>")]]
-        );
-    }
-
-    #[test]
-    fn a_blank_node_is_the_same_within_its_file_only() {
-        let text = "_:x <a:p> 1 . _:y <a:p> 1 . _:x <a:p> 1 .";
-        let [first, second] = [1, 2].map(|scope| read(text, None, scope).unwrap().concat());
-        assert_eq!(first[0], first[2]);
-        assert_ne!(first[0], first[1]);
-        assert_ne!(first[0], second[0]);
-    }
-
-    #[test]
-    fn errors_say_where_they_are() {
-        let error = |text: &str| read(text, None, 0).unwrap_err().to_string();
-        assert!(error("<a:s> <a:p> 1 .\n<a:é> foaf:name 1 .").starts_with("2:7: "));
-        assert!(error("<s> <a:p> 1 .").contains("--base"));
-        assert!(error("<a:s> <a:p> 1, <urn:tercet:cid:12> .").starts_with(" triple 2: "));
-        assert!(error(&format!("<a:s> <a:p> '{}' .", "a".repeat(17 << 20))).contains("16 MiB"));
-    }
-}
+mod tests;

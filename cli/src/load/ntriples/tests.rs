@@ -4,6 +4,7 @@ use proptest::test_runner::RngSeed;
 use tercet_client::{Term, TermRef, Triple};
 
 use super::*;
+use crate::load::intake::collect;
 
 /// Gives out a few bytes at a time, as a pipe may.
 struct Trickle<'a>(&'a [u8], usize);
@@ -15,18 +16,16 @@ impl Read for Trickle<'_> {
     }
 }
 
-fn read(input: impl Read, batch_size: usize) -> Result<Vec<Triple>, ReadError> {
-    let mut reader = NTriplesReader::new(input, Speller::new(0), batch_size);
-    let mut triples = Vec::new();
-    while let Some(batch) = reader.next_batch()? {
-        assert!((1..=batch_size).contains(&batch.len()));
-        triples.extend(batch.iter().map(|triple| triple.map(TermRef::to_term)));
-    }
-    Ok(triples)
+fn read(input: impl Read, batch_size: usize) -> Result<Vec<Triple>, Fault> {
+    let batches = collect(batch_size, |intake| super::read(input, false, intake))?;
+    assert!(batches.iter().all(|batch| (1..=batch_size).contains(&batch.len())));
+    Ok(batches.iter().flat_map(Batch::iter).map(|triple| triple.map(TermRef::to_term)).collect())
 }
 
 /// What oxttl makes of the whole input, if it is valid.
 fn reference(input: &[u8]) -> Option<Vec<Triple>> {
+    // oxttl does not look at the bytes of a comment.
+    str::from_utf8(input).ok()?;
     let term = |spelling: String| match spelling.strip_prefix("_:") {
         Some(label) => format!("_:b{:016x}_{label}", 0).parse::<Term>(),
         None => spelling.parse(),
@@ -135,7 +134,7 @@ proptest! {
         let text = String::from_utf8_lossy(&input);
         match (read(Trickle(&input, read_size), batch_size), reference(&input)) {
             (Ok(ours), Some(theirs)) => prop_assert_eq!(ours, theirs, "{:?}", text),
-            (Err(ReadError::Syntax { line, .. }), None) => {
+            (Err(Fault { line, .. }), None) => {
                 prop_assert_eq!(line, first_bad_line(&input), "{:?}", text);
             }
             (ours, theirs) => prop_assert!(false, "{text:?}: {ours:?} against {theirs:?}"),
@@ -159,8 +158,8 @@ fn an_error_has_the_line_and_column_of_the_whole_file() {
 
 #[test]
 fn text_in_another_encoding_is_refused_with_the_likely_cause() {
-    let error = read(&b"# caf\xE9\n<a:s> <a:p> \"caf\xE9\" .\n"[..], 9).unwrap_err().to_string();
-    assert!(error.starts_with("2:") && error.contains("must be UTF-8"), "{error}");
+    let error = read(&b"# cafe\n<a:s> <a:p> \"caf\xE9\" .\n"[..], 9).unwrap_err().to_string();
+    assert!(error.starts_with("2:17: ") && error.contains("--encoding"), "{error}");
 }
 
 #[test]
