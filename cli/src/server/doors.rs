@@ -26,7 +26,7 @@ pub struct FrontDoors {
     /// The size up to which a write rides in its commit record, which saves a round of replication
     #[arg(long, value_name = "BYTES", default_value_t = Router::DEFAULT_INLINE_BYTES as u16)]
     inline_bytes: u16,
-    /// The longest that a SPARQL query or update may run, like 30s or 10m [default: 5m]
+    /// The longest that a SPARQL query or update may run, like 30s. At most 1h [default: 5m]
     #[arg(long, value_name = "DURATION", value_parser = parse_timeout)]
     query_timeout: Option<Duration>,
     /// The memory that all running SPARQL queries share, in MiB [default: 512]
