@@ -39,7 +39,7 @@ down:
 	ops/compose down
 
 test:
-	@ops/setup build python hdf5-tools compose
+	@ops/setup build python hdf5-tools curl browser compose
 	@ops/venv test true
 	$(CARGO) test --locked --no-fail-fast -- $(ARGS)
 

@@ -49,6 +49,7 @@ async fn setup_installs_only_what_is_missing_and_names_what_it_cannot() {
     for (tool, script) in [
         ("cargo", "true"),
         ("cc", "true"),
+        ("c++", "true"),
         ("pkg-config", "false"),
         ("id", "echo 1000"),
         ("sudo", r#"echo "$*" >>sudo.log; "$@""#),
@@ -70,4 +71,8 @@ async fn setup_installs_only_what_is_missing_and_names_what_it_cannot() {
 
     let refusal = setup("build").await.failed_saying(&["Debian package libhdf5-dev"]);
     assert!(!refusal.contains("build-essential"), "{refusal}");
+    fs::remove_file(bin.join("c++")).unwrap();
+    setup("build").await.failed_saying(&["C++", "Debian package build-essential"]);
+    setup("curl").await.failed_saying(&["Debian package curl"]);
+    setup("browser").await.failed_saying(&["Debian package chromium"]);
 }
