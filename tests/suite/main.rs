@@ -5,7 +5,7 @@
 //!
 //! | Variable | Effect |
 //! |---|---|
-//! | `TERCET_TEST_DATA` | A folder with `data/brick-1.4.ttl`. Without it those tests are skipped. |
+//! | `TERCET_TEST_DATA` | A folder with `data/brick-1.4.ttl` and `rdf-tests`. Without it those tests are skipped. |
 //! | `TERCET_TEST_SEED` | Another seed for the property tests. |
 //! | `TERCET_TEST_BINARY` | The full path of a binary to test, in place of a fresh build. |
 //! | `TERCET_CHAOS_*` | `MINUTES`, `SEED`, `RUNS` and `JOBS`, as `make chaos` takes them. |
@@ -22,8 +22,11 @@ mod brick;
 mod catch_up;
 mod chaos;
 mod cli;
+mod conformance;
+mod console;
 mod crashes;
 mod damage;
+mod files;
 mod full_disk;
 mod growth;
 mod guards;
@@ -39,6 +42,8 @@ mod retries;
 mod set_model;
 mod setup;
 mod shutdown;
+mod sparql;
 mod terms;
 mod verify;
 mod watch;
+mod zeromq;

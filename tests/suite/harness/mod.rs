@@ -10,11 +10,13 @@
 //! - `proxy` holds chosen calls between members, to force races. `network` breaks the connections
 //!   between them, and `member` tells whose they are.
 //! - `facts` and `random` make and compare triples, and `requests` puts them on the wire.
+//! - `web` makes HTTP requests, and `decoy` notices any that a store makes.
 //! - `files` looks into data folders, and `wait` waits for conditions.
 
 mod cluster;
 mod command;
 mod compose;
+mod decoy;
 mod facts;
 mod files;
 mod fleet;
@@ -31,10 +33,12 @@ mod router;
 mod sandbox;
 mod service;
 mod wait;
+mod web;
 
 pub use cluster::{Cluster, TINY_MEMORY};
 pub use command::{Output, run};
 pub use compose::{Compose, SERVICES};
+pub use decoy::Decoy;
 pub use facts::*;
 pub use files::{files_in, holds_text, logs, segments, wal_files};
 pub use fleet::{Fleet, Shape};
@@ -50,3 +54,4 @@ pub use router::Router;
 pub use sandbox::Sandbox;
 pub use service::Service;
 pub use wait::{eventually, soon};
+pub use web::{HttpReply, form};

@@ -52,6 +52,8 @@ impl Sandbox {
         let mut command = tokio::process::Command::new(program);
         command.current_dir(self.folder.path()).process_group(self.reaper.id() as i32);
         command.env_remove("TERCET_ENDPOINT").env_remove("TERCET_TOKEN").stdin(Stdio::null());
+        // Where `load` keeps its journal, which would otherwise be in the home folder.
+        command.env("XDG_STATE_HOME", self.folder.path());
         command
     }
 
