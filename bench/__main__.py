@@ -23,6 +23,8 @@ from bench import (
     reads,
     scale,
     sizing,
+    sparql,
+    zeromq,
 )
 from bench.settings import BenchmarkError, Settings
 from bench.summary import Results, describe_machine, results_file, save, summarize
@@ -46,6 +48,8 @@ FEATURES: dict[str, Callable[[Settings], Results | None]] = {
     "hot-key": hot_key.run,
     "growth": growth.run,
     "failover": failover.run,
+    "sparql": sparql.run,
+    "zeromq": zeromq.run,
 }
 BENCHMARKS = SPEED | FEATURES
 GROUPS = {"speed": list(SPEED), "features": list(FEATURES), "summary": []}
@@ -78,7 +82,7 @@ def parse_arguments() -> tuple[list[str], Settings]:
     add("--triples", type=positive, help="triples to load (default: 5,000,000)")
     add("--seconds", type=duration, help="for each run of a rate or a latency (default: 3)")
     add("--pairs", type=positive, help="for tree (default: 5,000,000)")
-    add("--values", type=positive, help="for fan-out, searches and growth (default: 1,000,000)")
+    add("--values", type=positive, help="for fan-out, searches, growth, zeromq (default: 1M)")
     add("--hot-values", type=positive, help="values of the hot key (default: 10,000,000)")
     add("--hot-form", choices=hot_key.FORMS, help="store the hot key only thus (default: both)")
     add("--past-values", type=positive, default=10_000, help="the long history (default: 10,000)")

@@ -18,10 +18,12 @@ REPLICAS = 3
 class Tercet:
     """A running store, used through the command line."""
 
-    def __init__(self, binaries: Path, server: Process, endpoint: str) -> None:
+    def __init__(self, binaries: Path, server: Process, endpoint: str, web: str) -> None:
         self.binaries = binaries
         self.server = server
         self.endpoint = endpoint
+        self.web = web
+        """The address of its HTTP port."""
         self.pids = {"server": server.child.pid}
 
     def command(self, *words: str | Path) -> list[str | Path]:
@@ -94,4 +96,4 @@ def start_router(binaries: Path, *command: str) -> Iterator[Tercet]:
     doors, has_children = ("--grpc", grpc, "--http", web), command[0] == "cluster"
     with Process(binaries / "tercet", *command, *doors, group=has_children) as server:
         server.wait_until(lambda: fetch(web, "/ready"))
-        yield Tercet(binaries, server, f"http://{grpc}")
+        yield Tercet(binaries, server, f"http://{grpc}", web)
