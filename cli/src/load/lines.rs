@@ -17,15 +17,14 @@ pub struct Lines<'a> {
     number: u64,
     started: bool,
     ended: bool,
-    /// Whether the first line ended with CRLF. If so the file was saved on Windows, and a CRLF
-    /// inside a literal stands for a newline too.
-    is_from_windows: Option<bool>,
+    /// How the first line ended. That is how the file spells a newline inside a literal too.
+    newline: Option<&'static [u8]>,
 }
 
 impl<'a> Lines<'a> {
     pub fn new(input: Stream<'a>, encoding: &'static Encoding) -> Self {
         let input = BufReader::with_capacity(PIECE_BYTES, input);
-        Self { input, encoding, number: 0, started: true, ended: true, is_from_windows: None }
+        Self { input, encoding, number: 0, started: true, ended: true, newline: None }
     }
 
     pub fn number(&self) -> u64 {
@@ -70,11 +69,21 @@ impl<'a> Lines<'a> {
     }
 
     fn finish_ending(&mut self, text: &mut Vec<u8>) -> io::Result<()> {
-        let is_crlf = text.ends_with(b"\r") && self.input.fill_buf()?.starts_with(b"\n");
-        let is_from_windows = *self.is_from_windows.get_or_insert(is_crlf);
-        if is_crlf {
+        if text.ends_with(b"\r") && self.input.fill_buf()?.starts_with(b"\n") {
             self.input.consume(1);
-            text.truncate(text.len() - usize::from(is_from_windows));
+            text.push(b'\n');
+        }
+        let newline = *self.newline.get_or_insert_with(|| {
+            // A CR that follows Turtle's long quotes is likelier to be meant.
+            let is_quoted = text.windows(3).any(|marks| marks == b"'''" || marks == b"\"\"\"");
+            match text[..] {
+                [.., b'\r', b'\n'] => b"\r\n",
+                [.., b'\r'] if !is_quoted => b"\r",
+                _ => b"\n",
+            }
+        });
+        if text.ends_with(newline) {
+            text.truncate(text.len() - newline.len());
             text.push(b'\n');
         }
         Ok(())
@@ -101,9 +110,11 @@ mod tests {
     }
 
     #[test]
-    fn crlf_is_a_newline_only_in_a_file_that_starts_with_one() {
+    fn cr_or_crlf_is_a_newline_only_in_a_file_whose_first_line_ends_so() {
         let numbered = |lines: [&str; 3]| Vec::from_iter((1..).zip(lines.map(String::from)));
         assert_eq!(pieces("a\r\nb\r\nc"), numbered(["a\n", "b\n", "c"]));
+        assert_eq!(pieces("a\rb\rc"), numbered(["a\n", "b\n", "c"]));
+        assert_eq!(pieces("'''\rb\rc"), numbered(["'''\r", "b\r", "c"]));
         assert_eq!(pieces("a\nb\r\nc\r"), numbered(["a\n", "b\r\n", "c\r"]));
     }
 
