@@ -55,7 +55,7 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     #[command(flatten)]
-    Server(server::Command),
+    Server(Box<server::Command>),
     /// Run a cluster on this machine, or change the shape of any
     #[command(subcommand)]
     Cluster(ClusterCommand),
