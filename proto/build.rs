@@ -5,12 +5,13 @@ use std::path::PathBuf;
 
 use prost::Message;
 
-const PUBLIC: [&str; 5] = [
+const PUBLIC: [&str; 6] = [
     "tercet/v1/tercet.proto",
     "tercet/v1/predicates.proto",
     "tercet/v1/keys.proto",
     "tercet/v1/cluster.proto",
     "tercet/v1/pipeline.proto",
+    "tercet/v1/sparql.proto",
 ];
 const INTERNAL: [&str; 1] = ["tercet/internal/v1/node.proto"];
 

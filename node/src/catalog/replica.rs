@@ -181,7 +181,7 @@ impl CatalogReplica {
         let applied = request.applied.unwrap_or_default();
         self.applied.lock().insert(applied.shard, applied.through);
         let backlog_bytes = self.replica.view()?.backlog_bytes(applied);
-        self.takers.lock().hear(applied, request.has_room, backlog_bytes, Instant::now());
+        self.takers.lock().hear(applied.shard, request.has_room, backlog_bytes, Instant::now());
 
         let expires_by = |clock: u64| request.first_expiry.is_some_and(|expiry| expiry < clock);
         let replicated = self.replica.view()?.state.clock;

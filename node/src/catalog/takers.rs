@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use tercet_model::ShardId;
-use tercet_proto::internal::ShardPosition;
+
 use tokio::time::Instant;
 
 /// A shard's leader calls about once a second, even when it has nothing to apply.
@@ -26,10 +26,10 @@ pub(super) struct Takers(BTreeMap<ShardId, Taker>);
 
 impl Takers {
     /// A shard's leader has asked for news, with `backlog_bytes` of commits still to apply.
-    pub fn hear(&mut self, at: ShardPosition, has_room: bool, backlog_bytes: usize, now: Instant) {
+    pub fn hear(&mut self, shard: ShardId, has_room: bool, backlog_bytes: usize, now: Instant) {
         match has_room {
-            true => drop(self.0.insert(at.shard, Taker { heard: now, backlog_bytes })),
-            false => drop(self.0.remove(&at.shard)),
+            true => drop(self.0.insert(shard, Taker { heard: now, backlog_bytes })),
+            false => drop(self.0.remove(&shard)),
         }
     }
 
@@ -48,14 +48,14 @@ mod tests {
 
     #[test]
     fn a_shard_that_is_silent_full_or_behind_takes_nothing() {
-        let (mut takers, now, at) = (Takers::default(), Instant::now(), ShardPosition::default());
+        let (mut takers, now) = (Takers::default(), Instant::now());
         assert!(!takers.take(0, 1, now));
-        takers.hear(at, true, MAX_BACKLOG_BYTES - 3, now);
+        takers.hear(0, true, MAX_BACKLOG_BYTES - 3, now);
         assert!(!takers.take(0, 1, now + SILENCE) && !takers.take(1, 1, now));
         assert!(takers.take(0, 2, now) && !takers.take(0, 2, now));
-        takers.hear(at, true, 0, now);
+        takers.hear(0, true, 0, now);
         assert!(takers.take(0, 2, now));
-        takers.hear(at, false, 0, now);
+        takers.hear(0, false, 0, now);
         assert!(!takers.take(0, 1, now));
     }
 }

@@ -29,6 +29,8 @@ const PAGE_BYTES: usize = 4 << 20;
 
 /// Looking a pair up costs about as much as reading this many in order.
 const LOOKUP_COST: u64 = 256;
+/// A pass with no more changed pairs always looks them up. The tests' small shards go both ways.
+const FEW_CHANGES: u64 = if cfg!(test) { 2 } else { PAGE_ENTRIES as u64 };
 /// Starts the position of a pass that reads all pairs. One in the journal starts with a transaction.
 const READING_ALL: u64 = u64::MAX;
 
@@ -269,7 +271,7 @@ impl Packing<'_> {
             let PackRequest { since, until, .. } = *self.request;
             let changes = trees.count_range(JOURNAL, after_tx(since)..after_tx(until))?;
             let all = trees.len(pairs::CURRENT) + trees.len(pairs::HISTORY);
-            if changes > PAGE_ENTRIES as u64 && changes * LOOKUP_COST > all {
+            if changes > FEW_CHANGES && changes * LOOKUP_COST > all {
                 return Ok(Some(vec![READING_ALL]));
             }
         }

@@ -278,6 +278,9 @@ impl Reading<'_> {
                 continue;
             }
             page.pairs.extend([version.item.key.0, version.item.value.0].as_flattened());
+            if request.changed_after.is_some() {
+                page.stays.extend([version.asserted, version.retracted.unwrap_or(0)]);
+            }
             if version.item.is_marker() {
                 blob_bytes += page.metadata.push_mut(metadata(self.trees, version)?).len();
                 if blob_bytes > PAGE_TEXT_BYTES {

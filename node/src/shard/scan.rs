@@ -58,7 +58,9 @@ impl ScanJob {
         for (task, index) in request.tasks.into_iter().zip(0..) {
             let pattern = Pattern::try_from(&task.pattern.unwrap_or_default())?;
             let (predicates, after) = (predicates.clone(), position(&task.after)?);
-            let search = Search { predicates, after, ..pattern.into() };
+            let (estimate, unwanted) =
+                (request.estimate, [1, 2, 4].map(|bit| task.unwanted & bit != 0));
+            let search = Search { predicates, after, estimate, unwanted, ..pattern.into() };
             let vantage = task.vantage.unwrap_or_default();
             let shard = find(vantage.shard);
             if let Ok(shard) = &shard {

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use tercet_btree::Snapshot;
-use tercet_model::{Batch, Fingerprint, Pattern, TxId};
+use tercet_model::{Batch, Fingerprint, Pattern, Triple, TxId};
 use tercet_proto::internal::{Horizon, Progress, SpreadKey, Vantage};
 use tercet_proto::trailers;
 use tercet_proto::v1::ShardWork;
@@ -104,11 +104,26 @@ pub(super) struct Search {
     pub after: Option<Position>,
     /// Refuse, rather than filter a range that is wider than the matches.
     pub only_if_indexed: bool,
+    /// A count may be that of the current entries in the plan's range.
+    pub estimate: bool,
+    /// The positions whose text is not needed.
+    pub unwanted: [bool; 3],
 }
 
 impl From<Pattern<Fingerprint>> for Search {
     fn from(pattern: Pattern<Fingerprint>) -> Self {
-        Self { pattern, predicates: None, after: None, only_if_indexed: false }
+        let (predicates, after, only_if_indexed, estimate, unwanted) = Default::default();
+        Self { pattern, predicates, after, only_if_indexed, estimate, unwanted }
+    }
+}
+
+impl Search {
+    /// The triple with one of its wanted terms in place of the others, which then cost no text.
+    fn wanted_of(&self, triple: Triple<TermId>) -> Triple<TermId> {
+        let ids = triple.into_array();
+        let wanted = self.unwanted.iter().position(|unwanted| !unwanted);
+        let filler = wanted.map_or(triple.predicate, |at| ids[at]);
+        [0, 1, 2].map(|at| if self.unwanted[at] { filler } else { ids[at] }).into()
     }
 }
 
@@ -178,7 +193,7 @@ impl Reading<'_> {
             return Err(Status::unavailable("no index has the matches together").into());
         }
         (page.work.index, page.work.scan) = (plan.index.name().into(), !plan.exact);
-        if limit.is_none() && plan.exact && self.is_plain(&pattern) {
+        if limit.is_none() && (search.estimate || plan.exact && self.is_plain(&pattern)) {
             return Ok(Page { count: plan.current_entries()?, ..page });
         }
 
@@ -188,10 +203,10 @@ impl Reading<'_> {
         if limit.is_none() {
             return Ok(Page { count: walk.versions.len() as u64, ..page });
         }
-        let ids: Vec<_> = walk.versions.iter().map(|version| version.item).collect();
+        let ids: Vec<_> = walk.versions.iter().map(|one| search.wanted_of(one.item)).collect();
         page.triples = dictionary::spell(self.trees, &ids)?;
-        page.positions =
-            ids[..page.triples.len()].iter().map(|&triple| plan.position(triple)).collect();
+        let spelt = &walk.versions[..page.triples.len()];
+        page.positions = spelt.iter().map(|version| plan.position(version.item)).collect();
         if page.triples.len() < ids.len() {
             page.next = page.positions.last().copied();
         }
