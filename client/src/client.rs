@@ -8,6 +8,7 @@ use std::time::Duration;
 use tercet_proto::v1::cluster_client::ClusterClient;
 use tercet_proto::v1::keys_client::KeysClient;
 use tercet_proto::v1::predicates_client::PredicatesClient;
+use tercet_proto::v1::sparql_client::SparqlClient;
 use tercet_proto::v1::tercet_client::TercetClient;
 use tercet_proto::{MAX_MESSAGE_BYTES, MAX_PIPELINED_BYTES};
 use tokio::time::Instant;
@@ -59,6 +60,10 @@ impl Rpc {
 
     pub fn keys(self) -> KeysClient<Channel> {
         KeysClient::new(self.channel).max_decoding_message_size(MAX_MESSAGE_BYTES)
+    }
+
+    pub fn sparql(self) -> SparqlClient<Channel> {
+        SparqlClient::new(self.channel)
     }
 
     pub fn cluster(self) -> ClusterClient<Channel> {

@@ -24,6 +24,7 @@
 //! - Reads are in `query`, `query_many`, `changes` (history and log) and `watch`, over the streams
 //!   of `responses`. `snapshot` names the state that they see.
 //! - `search` has the queries of predicate kinds and `keys` those of raw keys. Both give `items`.
+//! - `sparql` sends queries and updates as text.
 //! - `predicates`, `status`, `reshape`, `retention` and `verify` are for operators.
 //! - `wire` converts the fields of messages. No generated type is part of the API.
 
@@ -46,6 +47,7 @@ mod retention;
 mod retry;
 mod search;
 mod snapshot;
+mod sparql;
 mod status;
 mod transaction;
 mod verify;
@@ -71,6 +73,7 @@ pub use search::{
     ValueRange, Wanted,
 };
 pub use snapshot::Snapshot;
+pub use sparql::{Sparql, SparqlAnswer};
 pub use status::{
     Activity, CatalogStatus, IndexProfile, NodeStatus, ReplicaState, ReplicaStatus, Settings,
     ShardStatus, SpreadKey, Status,

@@ -42,8 +42,13 @@ impl<R> Responses<R> {
         message: &M,
         start: impl Fn(Rpc, Request<M>) -> F,
     ) -> Result<Self> {
-        let (first, rest) = tries.run(message, start).await.map_err(wrote_nothing)?;
-        Ok(Self { tries, first, rest, failure: None })
+        let begun = tries.run(message, start).await.map_err(wrote_nothing)?;
+        Ok(Self::of(tries, begun))
+    }
+
+    /// Goes on with a stream that `tries` has begun.
+    pub fn of(tries: Tries, (first, rest): Begun<R>) -> Self {
+        Self { tries, first, rest, failure: None }
     }
 
     /// The first response, of a call that always has one, before it is taken.

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use parking_lot::Mutex;
-use tercet_model::{FingerprintKey, NodeId, Pattern, ShardId, TxId};
+use tercet_model::{Cid, FingerprintKey, NodeId, Pattern, ShardId, TxId};
 use tercet_proto::internal::amendment::Change;
 use tercet_proto::internal::{
     Amendment, Commit, CommitRequest, Head, HeadRequest, ScanPart, ScanRequest, ScanTask, Stage,
@@ -117,7 +117,10 @@ impl Cluster {
     }
 
     pub fn locate(&self, pattern: &Pattern) -> Located {
-        let cids = pattern.map_bound(|term| term.cid());
+        self.locate_cids(pattern.map_bound(|term| term.cid()))
+    }
+
+    pub fn locate_cids(&self, cids: Pattern<Cid>) -> Located {
         Located { keys: cids.map_bound(|cid| self.key.fingerprint(cid)), cids }
     }
 

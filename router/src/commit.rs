@@ -26,7 +26,7 @@ use tonic::{Code, Status};
 
 use crate::cluster::Cluster;
 use crate::deadline::Deadline;
-use crate::intent::Intent;
+use crate::intent::{Intent, Origin};
 use crate::scatter::{Plan, Scatter};
 use crate::split::Write;
 
@@ -52,6 +52,7 @@ impl Default for Admission {
 
 /// A request that has been given room.
 pub(crate) struct Admitted {
+    pub origin: Origin,
     request: v1::TransactRequest,
     room: OwnedSemaphorePermit,
 }
@@ -64,7 +65,7 @@ impl Admission {
     ) -> Result<Admitted, Status> {
         let bytes = (request.encoded_len() + REQUEST_OVERHEAD_BYTES).min(MAX_BYTES_IN_FLIGHT);
         match timeout_at(deadline.limit(), self.0.clone().acquire_many_owned(bytes as u32)).await {
-            Ok(Ok(room)) => Ok(Admitted { request, room }),
+            Ok(Ok(room)) => Ok(Admitted { origin: Origin::Client, request, room }),
             _ => Err(not_committed(Status::resource_exhausted(
                 "the router has too many writes under way",
             ))),
@@ -100,6 +101,24 @@ pub(crate) struct Staged {
     room: OwnedSemaphorePermit,
 }
 
+/// No rules have this number, so the catalog can only recognise the request or refuse it.
+fn as_probe(commit: Commit) -> Commit {
+    Commit { rules_tx: u64::MAX, ..commit }
+}
+
+/// The transaction that a request has already become, if it has.
+pub(crate) async fn recall(
+    cluster: &Cluster,
+    request: Commit,
+    deadline: Deadline,
+) -> Result<Option<TxId>, Status> {
+    let ask = || cluster.committer.call(as_probe(request.clone()), 0);
+    Ok(match deadline.persist(Group::Catalog, ask).await?.verdict {
+        Some(Verdict::Committed(transaction)) => Some(TxId(transaction.tx)),
+        _ => None,
+    })
+}
+
 /// Does CPU work in place if it is small, and on another thread if not.
 async fn compute<T: Send + 'static>(
     room: &OwnedSemaphorePermit,
@@ -114,8 +133,9 @@ async fn compute<T: Send + 'static>(
 impl Admitted {
     pub async fn stage(self, cluster: Arc<Cluster>, deadline: Deadline) -> Result<Staged, Status> {
         let stage = async {
-            let (Self { request, room }, shared) = (self, cluster.clone());
-            let intent = Arc::new(compute(&room, move || Intent::new(&shared, request)).await?);
+            let (Self { origin, request, room }, shared) = (self, cluster.clone());
+            let intent =
+                Arc::new(compute(&room, move || Intent::new(&shared, origin, request)).await?);
             if let Some(guard) = &intent.guard {
                 // A guard from the future would pass unchecked.
                 Box::pin(cluster.head_reaching(guard.read_tx, deadline)).await?;
@@ -142,13 +162,10 @@ impl Staged {
 
     /// A write that cannot be staged now may be the retry of one that is committed.
     async fn stage_or_recall(&mut self) -> Result<(), Status> {
-        // No rules have this number, so the catalog can only recognise the request or refuse it.
-        let probe = Commit { rules_tx: u64::MAX, ..self.intent.commit() };
-        let (cluster, deadline) = (self.cluster.clone(), self.deadline);
+        let (probe, cluster, deadline) =
+            (as_probe(self.intent.commit()), self.cluster.clone(), self.deadline);
         let is_committed = async || {
-            let ask = || cluster.committer.call(probe.clone(), 0);
-            let verdict = Box::pin(deadline.persist(Group::Catalog, ask)).await;
-            verdict.is_ok_and(|verdict| matches!(verdict.verdict, Some(Verdict::Committed(_))))
+            Box::pin(recall(&cluster, probe.clone(), deadline)).await.is_ok_and(|tx| tx.is_some())
         };
         let if_slow = async {
             tokio::time::sleep(RECALL_AFTER).await;

@@ -33,6 +33,11 @@ impl Deadline {
         }))
     }
 
+    /// The time until the deadline, if there is one.
+    pub fn left(self) -> Option<Duration> {
+        self.0.map(|at| at.saturating_duration_since(Instant::now()))
+    }
+
     /// The latest that one wait may end.
     pub fn limit(self) -> Instant {
         self.0.unwrap_or_else(|| Instant::now() + SILENCE)

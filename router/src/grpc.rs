@@ -26,7 +26,8 @@ use tonic::{Code, Request, Response, Status, Streaming};
 use crate::cluster::Cluster;
 use crate::commit::{Admission, not_committed};
 use crate::deadline::Deadline;
-use crate::{history, keys, load, pipeline, predicates, query, retention, search, verify};
+use crate::intent::Origin;
+use crate::{history, keys, load, pipeline, predicates, query, retention, search, sparql, verify};
 
 type Reply<T> = Result<Response<T>, Status>;
 
@@ -37,6 +38,7 @@ const MAX_RESTARTS: usize = 3;
 pub(crate) struct Api {
     pub cluster: Arc<SetOnce<Arc<Cluster>>>,
     pub admission: Admission,
+    pub sparql: Arc<sparql::Engine>,
     pub shutdown: CancellationToken,
 }
 
@@ -53,7 +55,7 @@ pub(crate) fn shutting_down() -> Status {
 }
 
 impl Api {
-    async fn cluster(&self, deadline: Deadline) -> Result<Arc<Cluster>, Status> {
+    pub async fn cluster(&self, deadline: Deadline) -> Result<Arc<Cluster>, Status> {
         let found = tokio::time::timeout_at(deadline.patience(), self.cluster.wait()).await;
         let cause = "the router has not found its cluster: are the nodes running?";
         found.cloned().map_err(|_| not_committed(Status::unavailable(cause)))
@@ -69,8 +71,18 @@ impl Api {
         request: TransactRequest,
         deadline: Deadline,
     ) -> Result<TransactResponse, Status> {
+        self.write_from(Origin::Client, request, deadline).await
+    }
+
+    pub async fn write_from(
+        &self,
+        origin: Origin,
+        request: TransactRequest,
+        deadline: Deadline,
+    ) -> Result<TransactResponse, Status> {
         let cluster = self.cluster(deadline).await?;
-        let admitted = self.admission.admit(request, deadline).await?;
+        let mut admitted = self.admission.admit(request, deadline).await?;
+        admitted.origin = origin;
         admitted.stage(cluster, deadline).await?.commit().await
     }
 

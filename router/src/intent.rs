@@ -14,7 +14,7 @@ use crate::guard::Guard;
 use crate::rulebook::Located;
 
 const MAX_TRIPLES: usize = 1_000_000;
-const MAX_PATTERNS: usize = 10_000;
+pub(crate) const MAX_PATTERNS: usize = 10_000;
 const MAX_NOTE_BYTES: usize = 4096;
 const MAX_REQUEST_ID_BYTES: usize = 128;
 const MAX_METADATA_BYTES: usize = 1 << 20;
@@ -48,9 +48,12 @@ pub(crate) fn cids_of(
     within("predicates in one request", terms.len(), MAX_PATTERNS)?;
     let cids = terms.into_iter().map(|term| Ok(Term::try_from(term)?.cid()));
     let cids = cids.collect::<Result<Vec<_>, Malformed>>()?;
-    let fingerprints =
-        cids.iter().flat_map(|cid| encode_fingerprint(cluster.key.fingerprint(cid))).collect();
+    let fingerprints = fingerprints_of(cluster, &cids);
     Ok((cids, fingerprints))
+}
+
+pub(crate) fn fingerprints_of(cluster: &Cluster, cids: &[Cid]) -> Vec<u8> {
+    cids.iter().flat_map(|cid| encode_fingerprint(cluster.key.fingerprint(cid))).collect()
 }
 
 /// A raw key or value.
@@ -183,6 +186,27 @@ impl RawIntent {
     }
 }
 
+/// A request without an id is like no other.
+pub(crate) fn hash_of_id(request_id: &[u8]) -> u128 {
+    if request_id.is_empty() { rand::random() } else { xxh3_128(request_id) }
+}
+
+/// A commit record that only names its request.
+pub(crate) fn bare_commit(request_id: u128, digest: u64) -> Commit {
+    let (request_high, request_low) = ((request_id >> 64) as u64, request_id as u64);
+    Commit { request_high, request_low, digest, ..Default::default() }
+}
+
+/// Where a write comes from.
+#[derive(Clone, Copy)]
+pub(crate) enum Origin {
+    /// A client has spelt it out.
+    Client,
+    /// It was worked out from an update with this hash. A retry may work out another write, and is
+    /// the same request all the same. It may also clear the store, since its text said so.
+    Sparql { digest: u64 },
+}
+
 /// What a client wants written.
 pub(crate) struct Intent {
     pub request_id: u128,
@@ -218,7 +242,11 @@ fn sample_time(time: tercet_proto::Timestamp) -> Result<i64, Status> {
 }
 
 impl Intent {
-    pub fn new(cluster: &Cluster, request: v1::TransactRequest) -> Result<Self, Status> {
+    pub fn new(
+        cluster: &Cluster,
+        origin: Origin,
+        request: v1::TransactRequest,
+    ) -> Result<Self, Status> {
         const SWEEPS_ALL: &str = "a retract pattern needs a subject, a predicate or an object";
         let v1::TransactRequest {
             request_id,
@@ -272,13 +300,17 @@ impl Intent {
         let now = clock::now() as i64;
 
         let mut intent = Self {
-            request_id: if request_id.is_empty() { rand::random() } else { xxh3_128(&request_id) },
+            request_id: hash_of_id(&request_id),
             digest: 0,
             note,
             guard: guard.map(|guard| Guard::new(cluster, guard)).transpose()?,
             asserts: Hashed::storable(asserts, &cluster.key)?,
             retracts: Hashed::new(retracts, &cluster.key)?,
-            sweeps: locate_all(cluster, retract_patterns, Some(SWEEPS_ALL))?,
+            sweeps: locate_all(
+                cluster,
+                retract_patterns,
+                matches!(origin, Origin::Client).then_some(SWEEPS_ALL),
+            )?,
             counters: increments.batch.iter().map(counter).collect(),
             increments,
             deltas,
@@ -286,20 +318,16 @@ impl Intent {
             times: given_times.iter().map(|time| time.unwrap_or(now)).collect(),
             raw,
         };
-        intent.digest = intent.digest(&given_times);
+        intent.digest = match origin {
+            Origin::Client => intent.digest(&given_times),
+            Origin::Sparql { digest } => digest,
+        };
         Ok(intent)
     }
 
     /// The part of its commit record that is the same under any rules.
     pub fn commit(&self) -> Commit {
-        let (request_high, request_low) = ((self.request_id >> 64) as u64, self.request_id as u64);
-        Commit {
-            request_high,
-            request_low,
-            digest: self.digest,
-            note: self.note.clone(),
-            ..Default::default()
-        }
+        Commit { note: self.note.clone(), ..bare_commit(self.request_id, self.digest) }
     }
 
     /// Covers only what the client said, so that a retry at another time has the same.

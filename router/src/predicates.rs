@@ -23,8 +23,9 @@ use tonic::{Response, Status};
 
 use crate::cluster::Cluster;
 use crate::deadline::Deadline;
-use crate::intent::{cids_of, within};
+use crate::intent::{cids_of, fingerprints_of, within};
 use crate::merge::{Merge, Paged};
+use crate::snapshot::Snapshot;
 use crate::status::conversion_progress;
 
 /// Every member of the cluster holds the registry, so what goes into it is kept small.
@@ -129,26 +130,34 @@ impl Paged for StatisticsRequest {
 }
 
 /// One predicate over all shards.
-struct Total {
+pub(crate) struct Total {
     predicate: Term,
-    triples: u64,
+    pub triples: u64,
     sketches: [Sketch; 2],
 }
 
-pub(crate) async fn list(
-    cluster: Arc<Cluster>,
-    request: ListRequest,
+impl Total {
+    /// About how many subjects and objects it has.
+    pub fn distinct(&self) -> [u64; 2] {
+        self.sketches.each_ref().map(|sketch| sketch.estimate().min(self.triples))
+    }
+}
+
+/// Those of the `wanted` predicates that are registered or have triples. If none is wanted, all are.
+pub(crate) async fn totals(
+    cluster: &Cluster,
+    snapshot: &Snapshot,
+    wanted: &[Cid],
     deadline: Deadline,
-) -> Result<Responses<ListResponse>, Status> {
-    let (wanted, predicates) = cids_of(&cluster, request.predicates)?;
-    let snapshot = cluster.snapshot(None, deadline).await?;
-    let (registry, wanted) = (&snapshot.rules.registry, HashSet::<Cid>::from_iter(wanted));
+) -> Result<BTreeMap<Cid, Total>, Status> {
+    let (predicates, wanted) = (fingerprints_of(cluster, wanted), HashSet::<_>::from_iter(wanted));
     let empty = |predicate: &Term| Total {
         predicate: predicate.clone(),
         triples: 0,
         sketches: Default::default(),
     };
-    let registered = registry.iter().filter(|(cid, _)| wanted.is_empty() || wanted.contains(cid));
+    let registered =
+        snapshot.rules.registry.iter().filter(|(cid, _)| wanted.is_empty() || wanted.contains(cid));
     let mut totals: BTreeMap<_, _> =
         registered.map(|(&cid, one)| (cid, empty(&one.predicate))).collect();
 
@@ -158,7 +167,7 @@ pub(crate) async fn list(
         after: Vec::new(),
     };
     let mut shares =
-        Merge::new(&cluster, (0..snapshot.rules.layout.shards()).map(ask).collect(), deadline);
+        Merge::new(cluster, (0..snapshot.rules.layout.shards()).map(ask).collect(), deadline);
     while let Some(share) = shares.next().await? {
         let predicate = TermRef::trusted(&share.predicate).to_term();
         let total = totals.entry(predicate.cid()).or_insert_with(|| empty(&predicate));
@@ -172,10 +181,21 @@ pub(crate) async fn list(
             .zip(share.sketches.as_chunks().0)
             .for_each(|(sum, one)| sum.merge(&Sketch(*one)));
     }
+    Ok(totals)
+}
 
-    let status = |(cid, Total { predicate, triples, sketches }): (Cid, Total)| {
+pub(crate) async fn list(
+    cluster: Arc<Cluster>,
+    request: ListRequest,
+    deadline: Deadline,
+) -> Result<Responses<ListResponse>, Status> {
+    let (wanted, _) = cids_of(&cluster, request.predicates)?;
+    let snapshot = cluster.snapshot(None, deadline).await?;
+    let (registry, totals) =
+        (&snapshot.rules.registry, totals(&cluster, &snapshot, &wanted, deadline).await?);
+    let status = |(cid, total): (Cid, Total)| {
         let registered = registry.get(&cid);
-        let [subjects, objects] = sketches.map(|sketch| sketch.estimate().min(triples));
+        let ([subjects, objects], Total { predicate, triples, .. }) = (total.distinct(), total);
         let has_one_each = registered.is_some_and(|one| one.active.kind.rule() == Rule::Replace);
         PredicateStatus {
             predicate: Some(predicate.as_ref().into()),

@@ -41,6 +41,10 @@ pub(crate) struct Plan {
     /// The fingerprints of the predicates to keep, joined. If empty, all.
     pub predicates: Vec<u8>,
     pub explain: bool,
+    /// A count may be approximate, if that is cheaper.
+    pub estimate: bool,
+    /// A bit for each position whose terms are not needed, from the subject's up.
+    pub unwanted: u32,
     pub deadline: Deadline,
 }
 
@@ -48,7 +52,18 @@ impl Plan {
     /// Every match, whole or not at all.
     pub fn new(snapshot: Snapshot, deadline: Deadline) -> Self {
         let (count, limit, allow_partial, predicates, explain) = Default::default();
-        Self { snapshot, count, limit, allow_partial, predicates, explain, deadline }
+        let (estimate, unwanted) = Default::default();
+        Self {
+            snapshot,
+            count,
+            limit,
+            allow_partial,
+            predicates,
+            explain,
+            estimate,
+            unwanted,
+            deadline,
+        }
     }
 }
 
@@ -118,8 +133,9 @@ impl Scatter {
 
     /// Adds the reading of pattern number `pattern` on one shard, after a position if one is given.
     pub fn add(&mut self, pattern: usize, located: &Located, shard: ShardId, after: Vec<u64>) {
-        let (vantage, limit) = (Some(self.plan.snapshot.vantage(shard)), self.plan.limit);
-        let scan = ScanTask { vantage, pattern: Some(located.keys.into()), after, limit };
+        let Plan { limit, unwanted, .. } = self.plan;
+        let vantage = Some(self.plan.snapshot.vantage(shard));
+        let scan = ScanTask { vantage, pattern: Some(located.keys.into()), after, limit, unwanted };
         let trouble = Trouble::default();
         self.tasks.push(Task { pattern, shard, scan, call: None, trouble, is_fresh: true });
         // The leader is the first to have applied a commit.
@@ -144,7 +160,7 @@ impl Scatter {
     /// The next part of the answer, or `None` once it is whole.
     pub async fn next(&mut self) -> Result<Option<Found>, Status> {
         loop {
-            if let Some(found) = self.found.pop_front() {
+            if let Some(found) = self.ready() {
                 return Ok(Some(found));
             }
             self.start_calls();
@@ -160,6 +176,11 @@ impl Scatter {
         }
     }
 
+    /// The next part, if it has already come.
+    pub fn ready(&mut self) -> Option<Found> {
+        self.found.pop_front()
+    }
+
     fn queue(&mut self, task: usize, node: NodeId, not_before: Instant) {
         let (tasks, start) = self.unassigned.entry(node).or_insert((Vec::new(), not_before));
         tasks.push(task);
@@ -173,7 +194,7 @@ impl Scatter {
             self.next_call += 1;
             let mut call =
                 Call { id: self.next_call, node, tasks, resumed: self.begun, stream: None };
-            let Plan { count, explain, deadline, .. } = self.plan;
+            let Plan { count, explain, estimate, deadline, .. } = self.plan;
             let mut may_glance = call.tasks.len() <= MAX_GLANCED_TASKS
                 && !(count || explain)
                 && self.plan.predicates.is_empty();
@@ -196,8 +217,13 @@ impl Scatter {
                 }));
                 continue;
             }
-            let request =
-                ScanRequest { tasks, count, explain, predicates: self.plan.predicates.clone() };
+            let request = ScanRequest {
+                tasks,
+                count,
+                explain,
+                estimate,
+                predicates: self.plan.predicates.clone(),
+            };
             let client = self.cluster.members.client(node);
             self.calls.push(Box::pin(async move {
                 if start > Instant::now() {

@@ -42,6 +42,11 @@ impl Snapshot {
         self.head.lulls.get(shard as usize).filter(|lull| (lull.after..lull.next).contains(&tx))
     }
 
+    /// The same state, under later rules.
+    pub fn under(self, head: Arc<Head>, rules: Arc<Rulebook>) -> Self {
+        Self { head, layout_tx: rules.layout_tx, rules, ..self }
+    }
+
     pub fn horizon(&self) -> TxId {
         TxId(self.head.horizon)
     }
