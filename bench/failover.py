@@ -23,9 +23,9 @@ FAN_OUT: Pattern = (None, None, "<http://example.org/entity/0>")
 
 LEADER_NOTE = """\
 Three nodes and one router share this machine, with 4 shards of 3 replicas. Four clients with
-default settings write, and each write needs every leader. The time runs from the kill until a write
-that began after it is acknowledged. The catalog's leader may lead shards too. Each node was
-restarted and caught up before the next kill, and the triples were counted at the end."""
+default settings write. No write is inline, so each needs every leader. The time runs from the kill
+until a write that began after it is acknowledged. The catalog's leader may lead shards too. Each
+node was restarted and caught up before the next kill, and the triples were counted at the end."""
 
 RESTART_NOTE = f"""\
 The time runs from the start of a new `tercet serve` until it has answered a strict query of every
@@ -35,7 +35,7 @@ warm. Every answer matched the input."""
 
 
 def kill_leaders(settings: Settings) -> None:
-    with found_cluster(settings) as (store, nodes):
+    with found_cluster(settings, router=("--inline-bytes=0",)) as (store, nodes):
         for line in store.driver_lines("failover", f"--kills={settings.kills}"):
             match line.split():
                 case ["kill", number]:

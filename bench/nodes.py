@@ -36,7 +36,9 @@ class Nodes:
 
 
 @contextmanager
-def found_cluster(settings: Settings, *options: str) -> Iterator[tuple[Tercet, Nodes]]:
+def found_cluster(
+    settings: Settings, *options: str, router: tuple[str, ...] = ()
+) -> Iterator[tuple[Tercet, Nodes]]:
     """A ready router, and three nodes with four shards."""
     with tempfile.TemporaryDirectory(dir=settings.work) as scratch, ExitStack() as running:
         nodes = Nodes(settings.binaries / "tercet", Path(scratch), running)
@@ -47,6 +49,6 @@ def found_cluster(settings: Settings, *options: str) -> Iterator[tuple[Tercet, N
                 number, address, f"--id={number}", f"--peers={peers}", "--shards=4", *options
             )
         with start_router(
-            settings.binaries, "router", "--nodes", ",".join(nodes.founders)
+            settings.binaries, "router", "--nodes", ",".join(nodes.founders), *router
         ) as store:
             yield store, nodes
