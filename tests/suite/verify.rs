@@ -132,16 +132,24 @@ async fn a_replica_that_is_down_is_named_and_the_others_are_still_compared() {
     }
 }
 
-/// Alters `bytes` in a node's WAL, in a way that no checksum notices, and has the node replay it.
-async fn misremember(fleet: &mut Fleet, node: NodeId, bytes: &[u8]) {
+/// Commits a write, alters its `bytes` in a node's WAL in a way that no checksum notices, and has
+/// the node replay it.
+async fn misremember(fleet: &mut Fleet, write: Transaction, node: NodeId, bytes: &[u8]) {
     /// Adding CRC-32's own polynomial to a message leaves its CRC as it was.
     const POLYNOMIAL: [u8; 5] = [0x41, 0x06, 0x71, 0xDB, 0x01];
+    // An inline write would be in the catalog's log too.
+    let staging = fleet.add_router_with("staging", node, &["--inline-bytes", "0"]).await;
+    staging.client().transact(write).await.unwrap();
     fleet.router.settled().await;
-    fleet.node(node).kill().await;
     let wal = wal_files(fleet.folder(node, Group::Catalog).parent().unwrap()).pop().unwrap();
+    // A node can apply an entry that the others have synced before it has written its own copy.
+    let find = async || {
+        let content = fs::read(&wal).unwrap();
+        content.windows(bytes.len()).rposition(|found| found == bytes).ok_or(())
+    };
+    let at = eventually("the write is in the node's log", find).await;
+    fleet.node(node).kill().await;
     let mut content = fs::read(&wal).unwrap();
-    // The last copy is in the shard's log. An earlier one may be in the catalog's.
-    let at = content.windows(bytes.len()).rposition(|found| found == bytes).unwrap();
     content[at..].iter_mut().zip(POLYNOMIAL).for_each(|(byte, mask)| *byte ^= mask);
     fs::write(&wal, content).unwrap();
     fleet.node(node).restart();
@@ -152,9 +160,9 @@ async fn misremember(fleet: &mut Fleet, node: NodeId, bytes: &[u8]) {
 async fn a_replica_that_holds_other_data_than_its_peers_is_named() {
     let mut fleet = Fleet::found(ONE_SHARD, &[]).await;
     let (key, value) = (Cid([1; 32]), term("value").cid());
-    fleet.router.client().transact(Transaction::new().insert_values(key, [value])).await.unwrap();
+    let write = Transaction::new().insert_values(key, [value]);
 
-    misremember(&mut fleet, 2, &value.0).await;
+    misremember(&mut fleet, write, 2, &value.0).await;
 
     let problem = the_problem(&fleet.router).await;
     assert_eq!(problem, "shard 0, node 2: its data differs from other replicas'");
@@ -164,11 +172,10 @@ async fn a_replica_that_holds_other_data_than_its_peers_is_named() {
 #[tokio::test]
 async fn a_replica_whose_indexes_disagree_is_named_and_rebuilt() {
     let mut fleet = Fleet::found(ONE_SHARD, &[]).await;
-    let client = fleet.router.client();
-    add(&client, &[triple("alice knows bob")]).await;
+    let write = Transaction::new().assert(&triple("alice knows bob"));
     let fingerprint = fleet.topology().await.key().unwrap().fingerprint(&term("bob").cid());
 
-    misremember(&mut fleet, 2, &encode_fingerprint(fingerprint)).await;
+    misremember(&mut fleet, write, 2, &encode_fingerprint(fingerprint)).await;
 
     let problem = the_problem(&fleet.router).await;
     assert!(
