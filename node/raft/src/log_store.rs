@@ -53,8 +53,12 @@ impl RaftLogReader<Types> for LogStore {
         self.read(half_open(range), usize::MAX).await
     }
 
+    /// A stream that openraft has replaced runs on for a moment, and may ask for purged entries. It
+    /// would send whatever it got as the next ones, so it gets none, which makes a heartbeat.
     async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<Entry>> {
-        self.read(start..end, BATCH_BYTES).await
+        let entries = self.read(start..end, BATCH_BYTES).await?;
+        let is_next = entries.first().is_some_and(|first| first.log_id.index == start);
+        Ok(if is_next { entries } else { Vec::new() })
     }
 
     /// Reads in batches, because after a restart the range is the whole log.

@@ -242,7 +242,8 @@ impl Supervisor<'_> {
         let covered = metrics.snapshot.next_index();
         let keep_from = retention.keep_from.load(Ordering::Relaxed);
         let end = if affordable(keep_from) { covered.min(keep_from) } else { covered };
-        retention.cut_before.store(end, Ordering::Relaxed);
+        // A stream that is behind what is already purged can never go on.
+        retention.cut_before.store(end.max(metrics.purged.next_index()), Ordering::Relaxed);
         if end > metrics.purged.next_index() {
             self.raft.trigger().purge_log(end - 1).await?;
         }

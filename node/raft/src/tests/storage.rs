@@ -3,8 +3,10 @@
 use std::fs;
 use std::sync::Arc;
 
-use openraft::StorageError;
+use openraft::storage::{RaftLogStorage, RaftLogStorageExt};
+use openraft::testing::blank_ent;
 use openraft::testing::log::{StoreBuilder, Suite};
+use openraft::{RaftLogReader, StorageError};
 use tempfile::TempDir;
 use tercet_disk::faults::{self, Loss};
 
@@ -51,6 +53,17 @@ async fn openrafts_storage_suite_passes_from_the_cache() {
 #[tokio::test]
 async fn openrafts_storage_suite_passes_from_the_disk() {
     Suite::test_all(Stores { cache_bytes: 0 }).await.unwrap();
+}
+
+#[tokio::test]
+async fn replication_is_given_no_entries_after_a_purged_gap() {
+    let (_root, mut log, _machine) = Stores { cache_bytes: 0 }.build().await.unwrap();
+    let entry = |index| blank_ent::<Types>(1, 1, index);
+    log.blocking_append((0..6).map(entry)).await.unwrap();
+    log.purge(entry(2).log_id).await.unwrap();
+
+    assert_eq!(log.limited_get_log_entries(2, 6).await.unwrap().len(), 0);
+    assert_eq!(log.limited_get_log_entries(3, 6).await.unwrap().len(), 3);
 }
 
 #[tokio::test]
