@@ -263,17 +263,12 @@ impl Packing<'_> {
     /// Changed pairs are scattered over long lists, so if they are many it reads each list once.
     fn changed_pairs(&mut self, after: &[u64]) -> StateResult<Next> {
         let trees = &self.contents.trees;
-        if let [READING_ALL, after @ ..] = after {
-            let next = self.all_pairs(PairRange::ALL, after)?;
-            return Ok(next.map(|next| [&[READING_ALL], &next[..]].concat()));
-        }
-        if after.is_empty() && self.floor == 0 {
-            let PackRequest { since, until, .. } = *self.request;
-            let changes = trees.count_range(JOURNAL, after_tx(since)..after_tx(until))?;
-            let all = trees.len(pairs::CURRENT) + trees.len(pairs::HISTORY);
-            if changes > FEW_CHANGES && changes * LOOKUP_COST > all {
-                return Ok(Some(vec![READING_ALL]));
-            }
+        if let [READING_ALL, range, after @ ..] = after {
+            let Some(pairs) = self.pair_ranges().nth(*range as usize) else { return Ok(None) };
+            return Ok(Some(match self.all_pairs(pairs, after)? {
+                Some(next) => [&[READING_ALL, *range], &next[..]].concat(),
+                None => vec![READING_ALL, range + 1],
+            }));
         }
         let entries = self.journal(JOURNAL, after)?;
         let mut changed: Vec<_> = entries
@@ -281,6 +276,9 @@ impl Packing<'_> {
             .map(pairs::pair_after_tx)
             .filter(|pair| self.pair_destination(pair).is_some())
             .collect();
+        if after.is_empty() && self.floor == 0 && self.are_many(changed.len(), entries.len())? {
+            return Ok(Some(vec![READING_ALL, 0]));
+        }
         changed.sort_unstable();
         changed.dedup();
         let txs = |entry: Option<&Pair<5, 4>>| entry.map_or(0, |entry| entry.key[0]);
@@ -295,6 +293,24 @@ impl Packing<'_> {
         }
         self.add_pairs(&versions)?;
         Ok(self.after_journal(&entries))
+    }
+
+    fn pair_ranges(&self) -> impl Iterator<Item = PairRange> {
+        self.shift.scopes.iter().filter_map(|scope| match scope {
+            Scope::Pairs(range) => Some(*range),
+            _ => None,
+        })
+    }
+
+    /// Whether reading all that may move beats looking the pass's changes up, if `moving` of its
+    /// first `sampled` changes move.
+    fn are_many(&self, moving: usize, sampled: usize) -> StateResult<bool> {
+        let (trees, PackRequest { since, until, .. }) = (&self.contents.trees, self.request);
+        let changes = trees.count_range(JOURNAL, after_tx(*since)..after_tx(*until))?;
+        let changes = changes * moving as u64 / sampled.max(1) as u64;
+        let all =
+            || self.pair_ranges().map(|range| range.versions(trees)).sum::<StateResult<u64>>();
+        Ok(changes > FEW_CHANGES && changes * LOOKUP_COST > all()?)
     }
 
     fn pair_destination(&self, pair: &RawPair) -> Option<ShardId> {

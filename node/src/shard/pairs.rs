@@ -81,6 +81,12 @@ impl PairRange {
         (start, Bound::Included(stored(&self.1, &[], u64::MAX)))
     }
 
+    /// How many versions the range has, current and past.
+    pub fn versions(&self, trees: &Snapshot) -> StateResult<u64> {
+        let current = trees.count_range(CURRENT, self.bounds(None))?;
+        Ok(current + trees.count_range(HISTORY, self.bounds(None))?)
+    }
+
     /// One step over the range's versions, in order.
     pub fn walk(
         &self,
