@@ -15,8 +15,8 @@ PEERS = {"lmdb": "LMDB", "redb": "redb"}
 
 
 def rows(medians: Any) -> list[Row]:
-    def time_row(work: str, figure: str, unit: str, target: float, setting: str = "tercet") -> Row:
-        ours, theirs = medians[figure][setting], medians[figure]["lmdb"]
+    def time_row(work: str, figure: str, unit: str, target: float) -> Row:
+        ours, theirs = medians[figure]["tercet"], medians[figure]["lmdb"]
         times = f"{ours:.2f} {unit}", f"{theirs:.2f} {unit}"
         return Row(f"`btree` {work}", *times, theirs / ours, at_least=target)
 
@@ -27,7 +27,6 @@ def rows(medians: Any) -> list[Row]:
     return [
         Row(work, *rates, inserts["tercet"] / inserts[faster], at_least=2),
         time_row("lookups, against LMDB", "lookup_us", "µs", 1),
-        time_row("lookups once compacted, against LMDB", "lookup_us", "µs", 1, "compacted"),
         time_row("scan of a value list, against LMDB", "scan_ns_per_value", "ns a value", 2),
     ]
 

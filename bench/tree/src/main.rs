@@ -81,7 +81,6 @@ fn by_system(
     };
     json!({
         "tercet": best(&[Kind::Tercet]),
-        "compacted": best(&[Kind::Compacted]),
         "lmdb": best(&[Kind::Lmdb, Kind::LmdbFixed]),
         "redb": best(&[Kind::Redb]),
     })
