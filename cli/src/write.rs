@@ -7,7 +7,7 @@ use clap::{ArgGroup, Args};
 use tercet_client::{Client, Commit, ErrorKind, Outcome, Pattern, Term, Transaction, Triple, TxId};
 
 use crate::console::print;
-use crate::options::{PatternFlags, TERM_HELP, parse_term, parse_term_or_any};
+use crate::options::{PatternFlags, TERM_HELP, TripleArguments, parse_term, parse_term_or_any};
 use crate::time::{parse_time, parse_tx};
 
 const SPO: [&str; 3] = ["S", "P", "O"];
@@ -15,22 +15,16 @@ const SPO: [&str; 3] = ["S", "P", "O"];
 #[derive(Args)]
 #[command(after_help = TERM_HELP)]
 pub struct Add {
-    /// The subject
-    #[arg(value_parser = parse_term)]
-    s: Term,
-    /// The predicate
-    #[arg(value_parser = parse_term)]
-    p: Term,
-    /// The object
-    #[arg(value_parser = parse_term, allow_hyphen_values = true)]
-    o: Term,
+    #[command(flatten)]
+    triple: TripleArguments,
     #[command(flatten)]
     flags: WriteFlags,
 }
 
 impl Add {
     pub async fn run(self, client: &Client) -> Result<()> {
-        let asserts = vec![Triple::new(self.s, self.p, self.o)];
+        let TripleArguments { s, p, o } = self.triple;
+        let asserts = vec![Triple::new(s, p, o)];
         Edits { asserts, ..Edits::default() }.commit(client, self.flags).await
     }
 }

@@ -6,7 +6,7 @@ use tercet_model::{Term, TxId};
 use tercet_proto::v1;
 
 use crate::client::Rpc;
-use crate::responses::{Responses, first_of};
+use crate::responses::Responses;
 use crate::retry::Tries;
 use crate::wire::{decode_term, encode_term, required};
 use crate::{Client, Error, Result};
@@ -144,7 +144,8 @@ impl Client {
         };
         let request = v1::DefineRequest { declarations: definitions.iter().map(declare).collect() };
         let send = |rpc: Rpc, request| async move {
-            first_of(rpc.predicates().define(request).await?).await
+            let mut stream = rpc.predicates().define(request).await?.into_inner();
+            Ok((stream.message().await?, stream))
         };
         let mut tries = Tries::of_call(self);
         let (mut next, mut rest) = tries.run(&request, send).await.map_err(Error::of_change)?;

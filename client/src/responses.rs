@@ -83,15 +83,9 @@ impl<R> Responses<R> {
 }
 
 /// Waits for a stream's first message, and returns it with the rest.
-pub(crate) async fn first_of<R>(
-    response: Response<Streaming<R>>,
-) -> Result<(Option<R>, Streaming<R>), Status> {
-    let mut stream = response.into_inner();
-    Ok((stream.message().await?, stream))
-}
-
 pub(crate) async fn begin<R>(response: Response<Streaming<R>>) -> Result<Begun<R>, Status> {
-    first_of(response).await.map(|(first, rest)| (first, Some(Box::new(rest))))
+    let mut stream = response.into_inner();
+    Ok((stream.message().await?, Some(Box::new(stream))))
 }
 
 pub(crate) fn wrote_nothing(error: Error) -> Error {

@@ -34,7 +34,7 @@ const MAX_DEFINITION_BYTES: usize = 1024;
 const PROGRESS_EVERY: Duration = Duration::from_millis(300);
 const RESPONSE_PREDICATES: usize = 256;
 
-fn registration(declaration: Declaration) -> Result<Registration, Status> {
+pub(crate) fn registration(declaration: Declaration) -> Result<Registration, Status> {
     let predicate = Term::try_from(declaration.predicate.unwrap_or_default())?;
     Position::Predicate
         .check(predicate.as_ref())
@@ -189,7 +189,7 @@ pub(crate) async fn list(
     request: ListRequest,
     deadline: Deadline,
 ) -> Result<Responses<ListResponse>, Status> {
-    let (wanted, _) = cids_of(&cluster, request.predicates)?;
+    let wanted = cids_of(request.predicates)?;
     let snapshot = cluster.snapshot(None, deadline).await?;
     let (registry, totals) =
         (&snapshot.rules.registry, totals(&cluster, &snapshot, &wanted, deadline).await?);

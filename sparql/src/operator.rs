@@ -280,7 +280,7 @@ impl Apart {
     }
 
     fn solve(&self, context: &Context, keys: Rows) -> Result<Solutions> {
-        let Solutions(mut all, mut index) = Solutions(context.rows(), Index::default());
+        let (mut all, mut index) = (context.rows(), Index::default());
         finished(self.plan.run(context, keys, &mut |rows| {
             for (row, origin) in rows.iter() {
                 all.push(row, origin);

@@ -106,7 +106,8 @@ impl Rows {
         self.cells.extend_from_slice(row);
         self.origins.push(origin);
         if self.cells.capacity() != room {
-            self.charge.set(self.cells.capacity() * (size_of::<Option<Value>>() + 4 / self.width));
+            let cells = self.cells.capacity() * size_of::<Option<Value>>();
+            self.charge.set(cells + self.origins.capacity() * size_of::<u32>());
         }
         self.row_mut(self.len() - 1)
     }

@@ -1,6 +1,5 @@
 """Drives headless Chromium through the DevTools protocol, over a pipe."""
 
-import base64
 import json
 import os
 import shutil
@@ -141,6 +140,3 @@ class Browser:
     def prefer(self, scheme):
         features = [{"name": "prefers-color-scheme", "value": scheme}]
         self.call("Emulation.setEmulatedMedia", features=features)
-
-    def screenshot(self, path: Path):
-        path.write_bytes(base64.b64decode(self.call("Page.captureScreenshot")["data"]))

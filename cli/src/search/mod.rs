@@ -11,7 +11,7 @@ use tercet_client::{Client, Term, TextMode};
 
 use self::output::Target;
 use crate::console::print;
-use crate::options::{ReadFlags, parse_term};
+use crate::options::{ReadFlags, TripleArguments, parse_term};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -48,16 +48,9 @@ impl Command {
 
 #[derive(Args)]
 pub struct Maybe {
-    /// The subject
-    #[arg(value_parser = parse_term)]
-    s: Term,
-    /// The predicate
-    #[arg(value_parser = parse_term)]
-    p: Term,
-    /// The object
-    #[arg(value_parser = parse_term, allow_hyphen_values = true)]
-    o: Term,
     #[command(flatten)]
+    triple: TripleArguments,
+#[command(flatten)]
     read: ReadFlags,
     /// Print 0 for "no" and 1 for "maybe"
     #[arg(long)]
@@ -66,7 +59,8 @@ pub struct Maybe {
 
 impl Maybe {
     async fn run(self, client: &Client) -> Result<()> {
-        let search = client.search(&self.p).membership(&self.s, &self.o);
+        let TripleArguments { s, p, o } = &self.triple;
+        let search = client.search(p).membership(s, o);
         let answer = search.at(self.read.snapshot()).count().await?;
         self.read.show(answer.tx);
         if self.count {

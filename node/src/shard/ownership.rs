@@ -5,7 +5,7 @@
 
 use foldhash::{HashMap, HashSet};
 use tercet_btree::Snapshot;
-use tercet_model::{Cid, Key, Layout, Pattern, ShardId, TermRef, Terms, Triple};
+use tercet_model::{Cid, Key, Layout, Pattern, ShardId, Terms, Triple};
 use tercet_proto::internal::{self, SpreadKey};
 use tercet_proto::keys::RawPair;
 
@@ -96,14 +96,17 @@ pub(super) struct Located(HashMap<TermId, Cid>);
 impl Located {
     fn hash(&mut self, trees: &Snapshot, ids: impl IntoIterator<Item = TermId>) -> StateResult<()> {
         for ids in dictionary::sorted(ids).chunks(64) {
-            let mut terms = Terms::default();
+            let (mut short, mut terms) = (Vec::new(), Terms::default());
             dictionary::for_each_term(trees, ids, |id, term| {
-                // A long term is not worth copying.
-                let is_long = term.as_str().len() > 256;
-                terms.push(if is_long { TermRef::trusted("") } else { term });
-                self.0.extend(is_long.then(|| (id, term.cid())));
+                // Terms hash faster together, but a long one is not worth copying.
+                if term.as_str().len() > 256 {
+                    self.0.insert(id, term.cid());
+                } else {
+                    short.push(id);
+                    terms.push(term);
+                }
             })?;
-            ids.iter().zip(terms.cids()).for_each(|(&id, cid)| _ = self.0.entry(id).or_insert(cid));
+            self.0.extend(short.into_iter().zip(terms.cids()));
         }
         Ok(())
     }
