@@ -65,6 +65,25 @@ async fn a_lenient_load_saves_broken_statements_whole_and_keeps_their_neighbours
 }
 
 #[tokio::test]
+async fn a_brace_in_a_broken_statement_ends_a_lenient_load_only_if_it_opens_a_graph() {
+    let store = Store::new().await;
+    let around = |broken| format!("<a:s> <a:p> 1 .\n{broken}\n<a:s> <a:p> 2 .\n");
+    for (name, broken) in [
+        ("a.ttl", "<a:s> <a:p> {oops ."),
+        ("a.trig", "<a:s> nope:p '{' ."),
+        ("a.trig", "<a:s> nope:p 3 . # {"),
+    ] {
+        store.write(name, around(broken));
+        let messages = store.loads(&format!("load {name} --lenient"), "<a:s> <a:p> 1, 2 .").await;
+        assert!(messages.contains("rejected 1 statement"), "{broken}: {messages}");
+    }
+
+    // Going on would merge the graph's triples unasked.
+    store.write("a.trig", around("nope:g { <a:s> <a:p> 3 ."));
+    store.run("load a.trig --lenient").await.failed_saying(&["a.trig:2:", "Nothing was"]);
+}
+
+#[tokio::test]
 async fn what_cannot_be_loaded_is_refused_with_the_cause() {
     let store = Store::new().await;
     let decoy = Decoy::listen();

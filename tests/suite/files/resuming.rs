@@ -56,6 +56,19 @@ async fn a_truncated_archive_or_a_fault_is_mended_and_resumed() {
 }
 
 #[tokio::test]
+async fn a_file_that_joins_a_folder_before_the_resume_gets_blank_nodes_of_its_own() {
+    let store = Store::new().await;
+    let text = statements(0..100);
+    store.write("folder/b.ttl", format!("{text}oops .\n"));
+    store.run("load folder --batch-size 75").await.failed_saying(&["b.ttl:101:", "150 triples"]);
+
+    // It sorts first, and uses a label of the other file.
+    store.write("folder/a.ttl", "_:n0 <a:new> 1 .");
+    store.write("folder/b.ttl", &text);
+    store.loads("load folder --resume", &format!("{text}_:other <a:new> 1 .")).await;
+}
+
+#[tokio::test]
 async fn a_killed_load_is_resumed() {
     let store = Store::new().await;
     let mut load = store.command("load --batch-size 25 -");
