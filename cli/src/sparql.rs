@@ -68,9 +68,11 @@ impl Sparql {
         let (mut waiting, mut ends_line) = (Vec::new(), true);
         while let Some(bytes) = answer.next().await? {
             waiting.extend(bytes);
-            // A chunk may end inside a character.
+            // A chunk may end inside a character, or inside the CR LF that ends a line of CSV.
             let text = waiting.utf8_chunks().next().map_or("", |chunk| chunk.valid());
-            print(text)?;
+            let text = text.strip_suffix('\r').unwrap_or(text);
+            // On a terminal, `print` would spell the CR out.
+            if is_terminal() { print(&text.replace("\r\n", "\n")) } else { print(text) }?;
             ends_line = text.chars().next_back().map_or(ends_line, |last| last == '\n');
             waiting.drain(..text.len());
         }
