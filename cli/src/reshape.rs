@@ -44,6 +44,13 @@ pub enum Command {
         #[command(flatten)]
         flags: Flags,
     },
+    /// Change how many concurrent writes a router puts in one call
+    BatchSize {
+        /// From 1 to 65536
+        n: u32,
+        #[command(flatten)]
+        flags: Flags,
+    },
     /// Wait until every group has a leader and no change is under way
     Wait,
 }
@@ -63,6 +70,7 @@ impl Command {
             Self::Shards { n, flags } => (Reshape::Shards(n), flags),
             Self::PromotionThreshold { n, flags } => (Reshape::PromotionThreshold(n), flags),
             Self::SpreadThreshold { n, flags } => (Reshape::SpreadThreshold(n), flags),
+            Self::BatchSize { n, flags } => (Reshape::BatchSize(n), flags),
             Self::Wait => return Ok(settle(client).await??),
         };
         client.reshape(change).await.map_err(|error| match error.outcome() {

@@ -25,6 +25,8 @@ pub enum Reshape {
     PromotionThreshold(u64),
     /// Spread a key over all shards when a write leaves it with more values than this.
     SpreadThreshold(u64),
+    /// Let a router put up to this many concurrent writes in one call to a group.
+    BatchSize(u32),
 }
 
 impl Client {
@@ -40,6 +42,7 @@ impl Client {
             Reshape::Shards(shards) => Change::Shards(shards),
             Reshape::PromotionThreshold(values) => Change::PromotionThreshold(values),
             Reshape::SpreadThreshold(values) => Change::SpreadThreshold(values),
+            Reshape::BatchSize(writes) => Change::BatchSize(writes),
         };
         let request = v1::ReshapeRequest { change: Some(change) };
         let response = Tries::of_call(self)

@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use tercet_proto::observe::Trace;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tonic::Status;
 
@@ -14,6 +15,7 @@ const MAX_BATCH_BYTES: usize = 1 << 20;
 struct Waiting<T, R> {
     item: T,
     bytes: usize,
+    trace: Trace,
     reply: oneshot::Sender<Result<R, Status>>,
 }
 
@@ -23,6 +25,18 @@ pub(crate) struct Batcher<T, R>(mpsc::UnboundedSender<Waiting<T, R>>);
 impl<T: Send + 'static, R: Send + 'static> Batcher<T, R> {
     /// `send` makes one call, and returns a result for each item in order.
     pub fn new<F>(max_calls: usize, send: impl Fn(Vec<T>) -> F + Send + 'static) -> Self
+    where
+        F: Future<Output = Result<Vec<R>, Status>> + Send + 'static,
+    {
+        Self::limited(max_calls, || usize::MAX, send)
+    }
+
+    /// As [`Batcher::new`], and asks `max_items` how many items each call may take.
+    pub fn limited<F>(
+        max_calls: usize,
+        max_items: impl Fn() -> usize + Send + 'static,
+        send: impl Fn(Vec<T>) -> F + Send + 'static,
+    ) -> Self
     where
         F: Future<Output = Result<Vec<R>, Status>> + Send + 'static,
     {
@@ -37,19 +51,22 @@ impl<T: Send + 'static, R: Send + 'static> Batcher<T, R> {
                 // Callers are often woken together, and the rest are about to ask too.
                 tokio::task::yield_now().await;
                 let (mut items, mut replies, mut bytes) = (Vec::new(), Vec::new(), 0);
+                let mut traces = Vec::new();
                 let queued =
                     std::iter::once(first).chain(std::iter::from_fn(|| queue.try_recv().ok()));
-                for waiting in queued.filter(|waiting| !waiting.reply.is_closed()) {
+                for waiting in queued.filter(|waiting| !waiting.reply.is_closed()).take(max_items())
+                {
                     bytes += waiting.bytes;
                     if bytes > MAX_BATCH_BYTES && !items.is_empty() {
                         left_over = Some(waiting);
                         break;
                     }
                     items.push(waiting.item);
+                    traces.push(waiting.trace);
                     replies.push(waiting.reply);
                 }
                 if !items.is_empty() {
-                    let answer = send(items);
+                    let answer = Trace::merge(&traces).scope(send(items));
                     tokio::spawn(async move {
                         let results = answer.await;
                         drop(call);
@@ -64,7 +81,7 @@ impl<T: Send + 'static, R: Send + 'static> Batcher<T, R> {
     pub async fn call(&self, item: T, bytes: usize) -> Result<R, Status> {
         let (reply, result) = oneshot::channel();
         // If the queue is gone, so is `reply`, and the wait below says so.
-        self.0.send(Waiting { item, bytes, reply }).ok();
+        self.0.send(Waiting { item, bytes, trace: Trace::current(), reply }).ok();
         result.await.unwrap_or_else(|_| Err(Status::unavailable("the call went unanswered")))
     }
 }
@@ -93,5 +110,16 @@ mod tests {
         let calls = (0..5).map(|item| batcher.call(item, MAX_BATCH_BYTES / 3));
         let results: Vec<_> = join_all(calls).await.into_iter().map(Result::unwrap).collect();
         assert_eq!(results, [(0, 3), (1, 3), (2, 3), (3, 2), (4, 2)]);
+    }
+
+    #[tokio::test]
+    async fn a_call_takes_no_more_items_than_the_limit_and_none_is_lost() {
+        let send = |items: Vec<u32>| async move {
+            Ok(items.iter().map(|&item| (item, items.len())).collect())
+        };
+        let batcher = Batcher::limited(1, || 2, send);
+        let calls = (0..5).map(|item| batcher.call(item, 0));
+        let results: Vec<_> = join_all(calls).await.into_iter().map(Result::unwrap).collect();
+        assert_eq!(results, [(0, 2), (1, 2), (2, 2), (3, 2), (4, 1)]);
     }
 }

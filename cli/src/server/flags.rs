@@ -39,6 +39,7 @@ pub struct Tuning {
     index_profile: Option<Profile>,
     /// A key with more values than this can move them to a value list [default: 100]
     #[arg(long, value_name = "N", help_heading = FOUNDING)]
+    #[arg(value_parser = clap::value_parser!(u64).range(1..))]
     promotion_threshold: Option<u64>,
     /// A key with more values than this is spread over all shards [default: 65536]
     #[arg(long, value_name = "N", help_heading = FOUNDING)]
@@ -69,20 +70,6 @@ impl Tuning {
             Some(Profile::Reverse) => IndexProfile::Reverse,
             Some(Profile::Full) => IndexProfile::Full,
         };
-    }
-
-    /// The same flags, for a child process.
-    pub fn arguments(&self) -> impl Iterator<Item = String> {
-        let profile = self.index_profile.and_then(|profile| profile.to_possible_value());
-        let flags = [
-            ("--cache-mb", self.cache_mb.map(|mb| mb.to_string())),
-            ("--buffer-mb", self.buffer_mb.map(|mb| mb.to_string())),
-            ("--wal-limit-mb", self.wal_limit_mb.map(|mb| mb.to_string())),
-            ("--promotion-threshold", self.promotion_threshold.map(|n| n.to_string())),
-            ("--spread-threshold", self.spread_threshold.map(|n| n.to_string())),
-            ("--index-profile", profile.map(|profile| profile.get_name().into())),
-        ];
-        flags.into_iter().filter_map(|(flag, value)| Some([flag.into(), value?])).flatten()
     }
 }
 

@@ -1,0 +1,4 @@
+//! Settings: where a process gets its own, and those of a cluster that change while it runs.
+
+mod live;
+mod sources;
