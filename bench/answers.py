@@ -24,7 +24,7 @@ class Answer:
     @classmethod
     def of_file(cls, binaries: Path, lines: IO[Any] | None) -> "Answer":
         """Of the N-Triples in an open file."""
-        with Process(binaries / "tercet-bench", "digest", stdin=lines) as digest:
+        with Process(binaries / "examples/tercet-bench", "digest", stdin=lines) as digest:
             return cls(**json.loads(digest.output()))
 
     @classmethod

@@ -37,7 +37,7 @@ def run(settings: Settings) -> Results:
     with tempfile.TemporaryDirectory(dir=settings.work) as scratch:
         options = "--work", scratch, "--runs", str(settings.runs), "--pairs", str(settings.pairs)
         print()
-        for line in output_lines(settings.binaries / "tercet-bench-tree", *options):
+        for line in output_lines(settings.binaries / "examples/tercet-bench-tree", *options):
             if line.startswith(MARK):
                 medians = json.loads(line.removeprefix(MARK))
             else:

@@ -114,4 +114,4 @@ def run_command(*command: str | Path) -> str:
 
 def drive(binaries: Path, *command: str | Path) -> Any:
     """Runs a command of the Rust driver, and returns the JSON that it prints."""
-    return json.loads(run_command(binaries / "tercet-bench", *command))
+    return json.loads(run_command(binaries / "examples/tercet-bench", *command))

@@ -11,7 +11,7 @@ class BenchmarkError(Exception):
 @dataclass(frozen=True)
 class Settings:
     binaries: Path
-    """The folder that holds `tercet`, `tercet-bench` and `tercet-bench-tree`."""
+    """The folder of `tercet`, with `tercet-bench` and `tercet-bench-tree` in `examples`."""
     work: Path
     """Where graphs are kept and stores are made. Its disk is the one being measured."""
     triples: int

@@ -63,7 +63,7 @@ class Tercet:
         return self.server.stop()
 
     def driver_command(self, *command: str) -> list[str | Path]:
-        return [self.binaries / "tercet-bench", "--endpoint", self.endpoint, *command]
+        return [self.binaries / "examples/tercet-bench", "--endpoint", self.endpoint, *command]
 
     def driver_lines(self, *command: str) -> Iterator[str]:
         return output_lines(*self.driver_command(*command))
