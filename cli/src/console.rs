@@ -2,18 +2,9 @@
 //! terminal.
 
 use std::borrow::Cow;
-use std::fmt;
 use std::io::{self, IsTerminal, Write};
 
 use anyhow::{Context, Result};
-use tracing::{Event, Subscriber};
-use tracing_subscriber::EnvFilter;
-use tracing_subscriber::fmt::format::{Format, Writer};
-use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
-use tracing_subscriber::registry::LookupSpan;
-
-/// openraft reports every missed heartbeat of every group as an error.
-const DEFAULT_LOG_FILTER: &str = "warn,tercet=info,openraft=off";
 
 /// Whoever read standard output has left, as `head` does. That is no failure.
 #[derive(Debug, thiserror::Error)]
@@ -81,48 +72,6 @@ pub fn escape_controls(text: &str) -> Cow<'_, str> {
         }
     }
     escaped.into()
-}
-
-/// Sends logs to standard error, filtered by `RUST_LOG`. Members of a local cluster share one
-/// terminal, so each starts its lines with its name.
-pub fn start_logging(member: Option<String>) {
-    let filter = std::env::var("RUST_LOG").ok().filter(|filter| !filter.is_empty());
-    let filter = match filter {
-        Some(filter) if filter.contains("openraft") => filter,
-        Some(filter) => format!("{filter},openraft=off"),
-        None => DEFAULT_LOG_FILTER.into(),
-    };
-    tracing_subscriber::fmt()
-        .with_env_filter(EnvFilter::new(filter))
-        .with_writer(io::stderr)
-        .with_ansi(io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
-        // Reporting a failed write to standard error, on standard error, would panic.
-        .log_internal_errors(false)
-        .event_format(MemberFormat { member, rest: Format::default().with_target(false) })
-        .init();
-}
-
-struct MemberFormat {
-    member: Option<String>,
-    rest: Format,
-}
-
-impl<S, N> FormatEvent<S, N> for MemberFormat
-where
-    S: Subscriber + for<'a> LookupSpan<'a>,
-    N: for<'a> FormatFields<'a> + 'static,
-{
-    fn format_event(
-        &self,
-        context: &FmtContext<'_, S, N>,
-        mut writer: Writer<'_>,
-        event: &Event<'_>,
-    ) -> fmt::Result {
-        if let Some(member) = &self.member {
-            write!(writer, "{member:<7} ")?;
-        }
-        self.rest.format_event(context, writer, event)
-    }
 }
 
 #[cfg(test)]

@@ -5,6 +5,7 @@
 
 use std::collections::VecDeque;
 use std::fmt;
+use std::time::Duration;
 
 use futures::stream::BoxStream;
 use futures::{Stream, StreamExt, TryStreamExt};
@@ -62,6 +63,14 @@ struct Call {
     acknowledgements: BoxStream<'static, Result<v1::LoadResponse, Status>>,
 }
 
+impl Call {
+    /// Lets the router end the stream, since it counts one that is dropped as cancelled.
+    async fn close(mut self) {
+        drop(self.requests);
+        _ = tokio::time::timeout(Duration::from_secs(1), self.acknowledgements.next()).await;
+    }
+}
+
 impl Client {
     /// Loads a stream of batches, with several under way at once. About 64,000 triples or 4 MB is
     /// a good size for a batch, and 48 MiB is the limit.
@@ -111,7 +120,9 @@ impl Load<'_> {
         loop {
             let waiting = !self.unacknowledged.is_empty();
             if !waiting && self.input.is_none() {
-                self.call = None;
+                if let Some(call) = self.call.take() {
+                    call.close().await;
+                }
                 return self.failure.clone().map_or(Ok(None), Err);
             }
             if waiting && self.call.is_none() {

@@ -54,14 +54,18 @@ impl Folder {
         }
     }
 
+    pub fn quarantine(&self) -> PathBuf {
+        self.path.join(QUARANTINE)
+    }
+
     /// Where the folder `damaged` is kept until its data has been rebuilt.
     pub fn quarantined(&self, damaged: &Path) -> PathBuf {
-        self.path.join(QUARANTINE).join(damaged.file_name().unwrap_or_default())
+        self.quarantine().join(damaged.file_name().unwrap_or_default())
     }
 
     /// Moves the WAL into quarantine. The first is never replaced, as it holds the most.
     pub fn set_wal_aside(&self) -> Result<(), NodeError> {
-        let (wal, quarantine) = (self.wal(), self.path.join(QUARANTINE));
+        let (wal, quarantine) = (self.wal(), self.quarantine());
         let (first, later) = (self.quarantined(&wal), quarantine.join("later-wal"));
         let set_aside = || {
             self.disk.create_dir(&quarantine)?;
@@ -76,11 +80,11 @@ impl Folder {
     }
 
     pub fn has_quarantine(&self) -> bool {
-        self.path.join(QUARANTINE).exists()
+        self.quarantine().exists()
     }
 
     pub fn empty_quarantine(&self) -> Result<(), NodeError> {
-        let path = self.path.join(QUARANTINE);
+        let path = self.quarantine();
         self.disk.remove(&path).map_err(NodeError::io(&path))
     }
 

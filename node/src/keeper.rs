@@ -16,6 +16,7 @@ use crate::NodeError;
 use crate::catalog::CatalogReplica;
 use crate::coordinator::Coordinator;
 use crate::folder::Folder;
+use crate::monitor::REBUILDS;
 use crate::replica::Launch;
 use crate::replicas::Replicas;
 use crate::shard::{Seat, ShardReplica};
@@ -103,6 +104,7 @@ impl Keeper {
                 && self.host.quarantine(group.number(), &dir, aside, members).await?
             {
                 rebuilds.cured();
+                REBUILDS.inc();
                 tracing::warn!("the replica of {group} is in quarantine, and is being rebuilt");
                 self.start(group, topology).await?;
             }

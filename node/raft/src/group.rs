@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use openraft::ReadPolicy;
 use openraft::async_runtime::WatchReceiver;
 use openraft::errors::{ClientWriteError, ForwardReason, LinearizableReadError, RaftError};
+use openraft::{LogIdOptionExt, ReadPolicy};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -38,6 +38,15 @@ pub struct GroupStatus {
     pub full: Option<NodeId>,
     /// Why this replica has stopped for good.
     pub failure: Option<String>,
+}
+
+/// How far replicas are behind the end of this one's log, in entries.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Lag {
+    /// What this replica has yet to apply.
+    pub unapplied: u64,
+    /// If it leads: what each other replica has yet to acknowledge.
+    pub followers: Vec<(NodeId, u64)>,
 }
 
 /// Waits for the log index that a read must see applied.
@@ -157,6 +166,17 @@ impl Group {
     /// The log index of the last applied entry, or zero.
     pub fn applied_index(&self) -> u64 {
         self.applied().map_or(0, |applied| applied.index)
+    }
+
+    /// How far this replica and its followers are behind.
+    pub fn lag(&self) -> Lag {
+        let end = self.replica.log.last().map_or(0, |last| last.index + 1);
+        let unapplied = end.saturating_sub(self.applied().map_or(0, |applied| applied.index + 1));
+        let metrics = self.replica.raft.get().map(|raft| raft.metrics());
+        let matched = metrics.and_then(|metrics| metrics.borrow_watched().replication.clone());
+        let others = matched.into_iter().flatten().filter(|it| it.0 != self.replica.config.node);
+        let followers = others.map(|(node, last)| (node, end.saturating_sub(last.next_index())));
+        Lag { unapplied, followers: followers.collect() }
     }
 
     /// Lets tests stage the states that an interrupted change leaves.

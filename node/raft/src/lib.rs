@@ -20,7 +20,7 @@
 //!
 //! | Layer | Modules |
 //! |---|---|
-//! | Interface | `host`, `group`, `machine`, `config`, `error` |
+//! | Interface | `host`, `group`, `machine`, `config`, `error`, `metrics` |
 //! | One replica | `replica` starts it, `supervisor` keeps it, `survey` fences it after a lost disk |
 //! | Membership | `membership` changes the voters, and moves the lead |
 //! | Log | `wal` is the shared log, and `log_store` is openraft's view of one group in it |
@@ -43,6 +43,7 @@ mod host;
 mod log_store;
 mod machine;
 mod membership;
+mod metrics;
 mod network;
 mod replica;
 mod service;
@@ -65,7 +66,7 @@ mod proto {
 
 pub use config::Config;
 pub use error::{Error, GroupError};
-pub use group::{Group, GroupStatus};
+pub use group::{Group, GroupStatus, Lag};
 pub use host::{Host, Origin};
 pub use machine::{CheckpointJob, Machine, MachineError, OpenMachine, Pin, Saved};
 pub use network::{Link, Peers};

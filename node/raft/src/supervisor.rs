@@ -12,6 +12,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
+use crate::metrics::TOTALS;
 use crate::network::{Followers, Standing};
 use crate::replica::Replica;
 use crate::types::{Metrics, Raft, Types};
@@ -48,7 +49,8 @@ pub async fn supervise(replica: Arc<Replica>, status: watch::Sender<GroupStatus>
         Some(Ok(())) | None => None,
     };
     if let Some(failure) = &failure {
-        tracing::error!(%group, "the replica has stopped: {failure}");
+        // Whoever started the group reports it, with what is done about it.
+        tracing::debug!(%group, "the replica has stopped: {failure}");
     } else if let Some(raft) = replica.raft.get() {
         let _ = timeout(HAND_OFF_LIMIT, hand_off(&replica, raft)).await;
     }
@@ -180,6 +182,7 @@ impl Supervisor<'_> {
                 GroupStatus { leader, is_leader, term, voters, recovering, full, failure: None };
             if is_leader && !status.is_leader {
                 tracing::info!(group = %replica.network.name, term, "leading");
+                TOTALS.elections_won.inc();
             }
             std::mem::replace(status, new) != *status
         });

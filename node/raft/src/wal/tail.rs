@@ -8,6 +8,7 @@ use tercet_disk::Disk;
 use super::record::Record;
 use super::segment::{self, Header, Location, Segment};
 use crate::error::At;
+use crate::metrics::TOTALS;
 use crate::{Error, GroupId};
 
 /// Data of this size goes to the file directly. Anything smaller is gathered into one write.
@@ -80,7 +81,10 @@ impl Tail {
     pub fn sync(&mut self) -> Result<(), Error> {
         if self.synced < self.length {
             self.write_buffer()?;
+            let timer = TOTALS.fsyncs.start_timer();
             self.segment.file.sync().at(&self.segment.path)?;
+            timer.observe_duration();
+            TOTALS.wal_bytes.inc_by((self.length - self.synced).into());
             self.synced = self.length;
         }
         Ok(())

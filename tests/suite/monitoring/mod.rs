@@ -1,0 +1,5 @@
+//! What operators see: `metrics` and `logs`. `page` reads the former.
+
+mod logs;
+mod metrics;
+mod page;
