@@ -52,7 +52,6 @@ async fn report(State(api): State<Api>) -> Response {
 async fn restrict(mut response: Response) -> Response {
     for (name, value) in [
         (header::CONTENT_SECURITY_POLICY, POLICY),
-        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
         // After an upgrade, a cached module must not meet a new one.
         (header::CACHE_CONTROL, "no-cache"),
     ] {

@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
+use tercet_proto::auth::Role;
 use tercet_proto::stream::Responses;
 use tercet_proto::v1::sparql_server::Sparql;
 use tercet_proto::v1::{SparqlOperation, SparqlRequest, SparqlResponse};
@@ -21,6 +22,7 @@ impl Sparql for Api {
         &self,
         request: Request<SparqlRequest>,
     ) -> Result<Response<Self::ExecuteStream>, Status> {
+        let role = Role::of(request.extensions());
         let timeout = Deadline::of(request.metadata()).left();
         let SparqlRequest { text, operation, accept, read, base_iri, request_id } =
             request.into_inner();
@@ -33,9 +35,7 @@ impl Sparql for Api {
             }
         };
         let base = Some(base_iri).filter(|base| !base.is_empty());
-        let (bytes, room) = (text.len(), None);
-        let mut call = Call { text, operation, base, accept, read, request_id, timeout, room };
-        self.sparql.make_room(&mut call, bytes)?;
+        let call = Call { role, text, operation, base, accept, read, request_id, timeout };
         let Answer { tx, format, first, rest } = execute(self.clone(), call).await?;
         let media_type = format.map_or("", |format| format.media_types()[0]);
         let response = move |data: Bytes| SparqlResponse {

@@ -1,12 +1,14 @@
 //! The door for CIDStore clients: MessagePack over ZeroMQ.
 //!
 //! - Each `socket` is libzmq's, behind a `relay`. `replier`, `puller` and `publisher` run one each.
+//!   The `doorman` checks who connects to them.
 //! - `request` turns a `message` into a command, which `read` or `write` carries out. `reply`
 //!   encodes what goes back, and `cid` has the spellings of a CID.
 //! - `changes` and `pair_changes` follow the store for the publisher. `metrics` counts.
 
 mod changes;
 mod cid;
+mod doorman;
 mod message;
 mod metrics;
 mod pair_changes;
@@ -24,6 +26,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tercet_proto::auth::{Access, Role};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
@@ -54,11 +57,12 @@ pub enum ZeroMqSocket {
 
 impl ZeroMqSocket {
     /// Every command passes here before it runs.
-    fn permit(self, command: Command) -> Result<Command, Status> {
+    fn permit(self, role: Role, command: Command) -> Result<Command, Status> {
         let refusal = match (self, &command) {
-            (Self::Requests, _)
-            | (Self::Pull, Command::Write(_))
-            | (Self::Router, Command::Read(_)) => return Ok(command),
+            (Self::Requests | Self::Router, Command::Read(_)) => return Ok(command),
+            (Self::Requests | Self::Pull, Command::Write(_)) => {
+                return role.require(Role::Write).map(|()| command);
+            }
             (_, Command::Read(_)) => "this socket cannot answer: send reads to the request socket",
             (_, Command::Write(_)) => "this socket only reads: send writes to the request socket",
         };
@@ -74,15 +78,16 @@ struct Door {
 }
 
 /// Serves until the router shuts down, and the work that was taken is done.
-pub(crate) async fn serve(api: Api, listeners: Vec<(ZeroMqSocket, TcpListener)>) -> io::Result<()> {
+pub(crate) async fn serve(api: Api, access: Access, listeners: Vec<(ZeroMqSocket, TcpListener)>) -> io::Result<()> {
     if listeners.is_empty() {
         return Ok(());
     }
     let large_reads = Semaphore::new(read::MAX_LARGE_READS);
     let door = Arc::new(Door { api, metrics: Metrics::default(), large_reads });
     let (context, mut relays, mut sockets) = (zmq::Context::new(), JoinSet::new(), JoinSet::new());
+    let mut doorman = Box::pin(doorman::serve(access.clone(), Socket::for_doorman(&context)?));
     for (kind, listener) in listeners {
-        let (socket, door) = (Socket::open(&context, kind)?, door.clone());
+        let (socket, door) = (Socket::open(&context, kind, &access)?, door.clone());
         relays.spawn(relay::serve(door.clone(), kind, listener, socket.address()?));
         match kind {
             ZeroMqSocket::Pull => sockets.spawn(puller::serve(door, socket)),
@@ -104,8 +109,10 @@ pub(crate) async fn serve(api: Api, listeners: Vec<(ZeroMqSocket, TcpListener)>)
     };
     let outcome = tokio::select! {
         outcome = served => outcome,
+        outcome = &mut doorman => outcome,
         () = overdue => Ok(()),
     };
+    drop(doorman);
     sockets.shutdown().await;
     if let lost @ 1.. = door.metrics.pull_pending() {
         tracing::warn!("at least {lost} messages from ZeroMQ PULL may not have been applied");

@@ -10,6 +10,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tercet_proto::door::MAX_CONNECTIONS;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, copy, sink};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
@@ -20,6 +21,8 @@ const BUFFER_BYTES: usize = 32 << 10;
 const GREETING_BYTES: u64 = 64;
 /// What libzmq takes for a frame, even an empty one.
 const FRAME_OVERHEAD_BYTES: u64 = 64;
+/// The first frame has the password, so until then anyone can send it.
+const FIRST_FRAME_BYTES: u64 = 8 << 10;
 /// The flags of a frame, in ZMTP 3.
 const MORE: u8 = 1;
 const LONG: u8 = 2;
@@ -35,7 +38,8 @@ pub(super) async fn serve(
     let mut connections = JoinSet::new();
     loop {
         tokio::select! {
-            accepted = listener.accept() => match accepted {
+            // Further clients wait in the backlog, and ZeroMQ keeps their messages meanwhile.
+            accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
                 Ok((client, _)) => drop(connections.spawn(carry(door.clone(), kind, client, inner))),
                 // Most likely there are no descriptors left, until some connection ends.
                 Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
@@ -95,6 +99,7 @@ async fn carry(
 struct Framing {
     cutoff: u64,
     is_greeted: bool,
+    is_introduced: bool,
     /// The start of the greeting or of a frame, so far.
     header: Vec<u8>,
     /// The bytes before the next header.
@@ -104,7 +109,7 @@ struct Framing {
 
 impl Framing {
     fn new(cutoff: u64) -> Self {
-        Self { cutoff, is_greeted: false, header: Vec::new(), to_skip: 0, message_bytes: 0 }
+        Self { cutoff, is_greeted: false, is_introduced: false, header: Vec::new(), to_skip: 0, message_bytes: 0 }
     }
 
     /// How many of the next bytes may pass, and the reason if the connection must end there.
@@ -139,6 +144,9 @@ impl Framing {
         }
         self.to_skip = self.header[1..].iter().fold(0, |size, &byte| size << 8 | u64::from(byte));
         self.header.clear();
+        if !std::mem::replace(&mut self.is_introduced, true) && self.to_skip > FIRST_FRAME_BYTES {
+            return Err(format!("its handshake is larger than {} KiB", FIRST_FRAME_BYTES >> 10));
+        }
         self.message_bytes = self.to_skip.saturating_add(self.message_bytes + FRAME_OVERHEAD_BYTES);
         if self.message_bytes > self.cutoff {
             return Err(format!("a message is larger than {} KiB", self.cutoff >> 10));
@@ -185,6 +193,14 @@ mod tests {
         assert!(!passes(&[frame(0, 1000)]));
         assert!(!passes(&[frame(MORE, 500), frame(COMMAND, 7), frame(0, 500)]));
         assert!(!passes(&vec![frame(MORE, 0); 17]));
+    }
+
+    #[test]
+    fn a_client_cannot_begin_with_a_large_frame() {
+        let greeted = || Framing { is_greeted: true, ..Framing::new(1 << 20) };
+        let (small, large) = (frame(COMMAND, 600), frame(COMMAND, 9 << 10));
+        assert!(greeted().check(&large).1.is_some());
+        assert!(greeted().check(&[small, large].concat()).1.is_none());
     }
 
     #[test]

@@ -5,6 +5,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use tercet_proto::observe::Trace;
 use tokio::task::JoinSet;
 use tokio::time::MissedTickBehavior;
 use tonic::Status;
@@ -15,6 +16,7 @@ use super::write::{OnFailure, Run};
 use super::{Door, ZeroMqSocket, read, reply};
 use crate::commit::not_committed;
 use crate::grpc::shutting_down;
+use crate::measure::ZEROMQ_READ;
 
 /// The requests and replies that a socket holds. Past this it takes no more, which pushes back.
 const MAX_HELD_BYTES: usize = 64 << 20;
@@ -194,7 +196,9 @@ impl Step {
         match self {
             Self::Refused(replies) => replies.into_iter().map(failed).collect(),
             Self::Read(wanted) => {
-                let answer = read::answer(door, wanted).await;
+                let call = ZEROMQ_READ.start(Trace::fresh());
+                let answer = call.trace().scope(read::answer(door, wanted)).await;
+                call.end(answer.as_ref().err());
                 vec![answer.unwrap_or_else(|status| failed(reply::error(&status)))]
             }
             Self::Writes(run) => {

@@ -3,7 +3,7 @@
 use rmpv::ValueRef;
 use rmpv::encode::write_value_ref;
 use tercet_model::{Cid, Operation};
-use tercet_proto::trailers::Outcome;
+use tercet_proto::trailers::{self, Outcome};
 use tonic::{Code, Status};
 
 use super::cid::spell;
@@ -32,12 +32,21 @@ pub(super) fn reply<'a>(fields: impl IntoIterator<Item = Field<'a>>) -> Vec<u8> 
 
 /// Whether the request is at fault, so that sending it again cannot help. It wrote nothing.
 pub(super) fn is_refusal(status: &Status) -> bool {
-    matches!(status.code(), Code::InvalidArgument | Code::FailedPrecondition)
+    matches!(status.code(), Code::InvalidArgument | Code::FailedPrecondition | Code::PermissionDenied)
 }
 
 pub(super) fn error(status: &Status) -> Vec<u8> {
-    let code: u16 = if is_refusal(status) { 400 } else { 500 };
-    reply([("error_code", code.into()), ("error_msg", status.message().into())])
+    let code: u16 = match status.code() {
+        Code::PermissionDenied => 403,
+        _ if is_refusal(status) => 400,
+        _ => 500,
+    };
+    let fields = [("error_code", code.into()), ("error_msg", status.message().into())];
+    reply(fields.into_iter().chain(retry_hint(status)))
+}
+
+fn retry_hint<'a>(status: &Status) -> Option<Field<'a>> {
+    trailers::retry_after(status).map(|pause| ("retry_after_ms", (pause.as_millis() as u64).into()))
 }
 
 /// The error of a write, which says whether it may have happened.
@@ -52,11 +61,12 @@ pub(super) fn write_error(status: &Status) -> Vec<u8> {
     // The commit path's advice is about request ids, which these clients do not have.
     let cause = status.message().rsplit("same request id: ").next().unwrap_or_default();
     let message = format!("{meaning}: {cause}");
-    reply([
+    let fields = [
         ("error_code", 500u16.into()),
         ("error_msg", message.as_str().into()),
         ("outcome", outcome.into()),
-    ])
+    ];
+    reply(fields.into_iter().chain(retry_hint(status)))
 }
 
 pub(super) fn written(write: &Write) -> Vec<u8> {

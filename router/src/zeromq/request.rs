@@ -2,11 +2,13 @@
 
 use rmpv::ValueRef;
 use tercet_model::{Cid, Pattern};
+use tercet_proto::observe::Trace;
 use tonic::Status;
 
 use super::message::{Fields, Reader, field, text};
-use super::{ZeroMqSocket, cid, compute};
+use super::{ZeroMqSocket, cid, compute, doorman};
 use crate::intent::{raw_pair, within};
+use crate::measure::ZEROMQ_OTHER;
 
 const MAX_MESSAGE_BYTES: usize = 32 << 20;
 
@@ -64,11 +66,17 @@ pub(super) async fn accept(
     socket: ZeroMqSocket,
     body: Vec<zmq::Message>,
 ) -> Result<Command, Status> {
-    let Ok([frame]) = <[zmq::Message; 1]>::try_from(body) else {
+    let refused = |status: &Status| ZEROMQ_OTHER.start(Trace::fresh()).end(Some(status));
+    check(socket, body).await.inspect_err(refused)
+}
+
+async fn check(socket: ZeroMqSocket, body: Vec<zmq::Message>) -> Result<Command, Status> {
+    let Ok([mut frame]) = <[zmq::Message; 1]>::try_from(body) else {
         return Err(Status::invalid_argument("a request must be one frame"));
     };
     within("bytes in a request", frame.len(), MAX_MESSAGE_BYTES)?;
-    socket.permit(compute(frame.len(), move || decode(&frame)).await?)
+    let role = doorman::role_of(&mut frame);
+    socket.permit(role, compute(frame.len(), move || decode(&frame)).await?)
 }
 
 fn decode(message: &[u8]) -> Result<Command, Status> {

@@ -5,11 +5,12 @@ use std::net::SocketAddr;
 use std::os::fd::RawFd;
 use std::time::Duration;
 
+use tercet_proto::auth::Access;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use zmq::{DONTWAIT, Error, Message, SNDMORE};
 
-use super::ZeroMqSocket;
+use super::{ZeroMqSocket, doorman};
 
 /// How long a closed socket tries to send what it has queued.
 pub(super) const LINGER: Duration = Duration::from_millis(400);
@@ -55,7 +56,7 @@ impl ZeroMqSocket {
 }
 
 impl Socket {
-    pub fn open(context: &zmq::Context, kind: ZeroMqSocket) -> io::Result<Self> {
+    pub fn open(context: &zmq::Context, kind: ZeroMqSocket, access: &Access) -> io::Result<Self> {
         let (pattern, queued) = match kind {
             // REP would serve one client at a time.
             ZeroMqSocket::Requests | ZeroMqSocket::Router => (zmq::ROUTER, QUEUED_REPLIES),
@@ -75,7 +76,21 @@ impl Socket {
             // A client that names itself may come back before its old connection is seen to end.
             socket.set_router_handover(true)?;
         }
-        uninterrupted(|| socket.bind("tcp://127.0.0.1:*"))?;
+        // A domain also turns off ZMTP 1, for which libzmq would take a web page's HTTP request.
+        socket.set_zap_domain(kind.least_role().name())?;
+        socket.set_plain_server(access.is_on())?;
+        Self::bind(socket, "tcp://127.0.0.1:*")
+    }
+
+    /// The socket on which libzmq asks whether a client may connect.
+    pub fn for_doorman(context: &zmq::Context) -> io::Result<Self> {
+        let socket = context.socket(zmq::REP)?;
+        socket.set_linger(0)?;
+        Self::bind(socket, doorman::ENDPOINT)
+    }
+
+    fn bind(socket: zmq::Socket, endpoint: &str) -> io::Result<Self> {
+        uninterrupted(|| socket.bind(endpoint))?;
         let descriptor = socket.get_fd()?;
         // SAFETY: the descriptor is open until `socket` is closed, and `signal` is dropped first.
         let signal = unsafe { AsyncFd::register_with_interest(descriptor, Interest::READABLE) }?;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tercet_model::{BatchBuilder, Cid, Term, Triple};
+use tercet_proto::observe::Trace;
 use tercet_proto::v1::{KeyChanges, KeyValues, TransactRequest};
 use tonic::Status;
 
@@ -13,6 +14,7 @@ use super::request::{Edit, NO_OBJECT, Write};
 use super::{Door, compute};
 use crate::commit::not_committed;
 use crate::deadline::Deadline;
+use crate::measure::ZEROMQ_WRITE;
 
 /// No more than the keys that one transaction may empty.
 const MAX_RUN_ITEMS: usize = 10_000;
@@ -57,12 +59,16 @@ impl Run {
         let writes: Arc<[Write]> = self.writes.into();
         let mut parts = Vec::from_iter(std::iter::once(0..writes.len()));
         while let Some(part) = parts.pop() {
-            let outcome = commit_part(door, writes.clone(), part.clone(), on_failure).await;
+            let call = ZEROMQ_WRITE.start(Trace::fresh());
+            let commit = commit_part(door, writes.clone(), part.clone(), on_failure);
+            let outcome = call.trace().scope(commit).await;
             if part.len() > 1 && outcome.as_ref().is_err_and(is_refusal) {
                 // One write's fault must not refuse its neighbours.
                 let middle = part.start + part.len() / 2;
                 parts.extend([middle..part.end, part.start..middle]);
+                call.end_for(0, None);
             } else {
+                call.end_for(part.len() as u64, outcome.as_ref().err());
                 writes[part].iter().for_each(|write| report(write, &outcome));
             }
         }

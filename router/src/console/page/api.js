@@ -11,6 +11,8 @@ const LAST_WORD = '"\0ERROR: ';
 
 const TITLES = {
   400: "The request is not valid",
+  401: "The token is not accepted",
+  403: "That is not allowed",
   409: "The update met a conflict",
   410: "That history is no longer kept",
   422: "The request was refused",
@@ -22,7 +24,9 @@ const problem = (title, message) => Object.assign(new Error(message), { title })
 
 /** Every request of the page goes through here. Paths are relative, to work behind a proxy's prefix. */
 async function request(path, options, ifInDoubt = "") {
-  const response = await fetch(path, options).catch(() => {
+  // The browser adds the token that it was given. It refuses to fetch an address that holds one.
+  const url = Object.assign(new URL(path, location.href), { username: "", password: "" });
+  const response = await fetch(url, options).catch(() => {
     throw problem("The router does not answer", ifInDoubt || "Check that it is running.");
   });
   if (response.ok) return response;
