@@ -13,6 +13,7 @@ FROM base AS local
 COPY rootfs /
 # A new volume takes its owner from this folder.
 COPY --chown=65532:65532 empty /data
+COPY --chown=65532:65532 empty /secrets
 
 FROM rust:1.95-bookworm AS build
 WORKDIR /source
@@ -27,3 +28,4 @@ RUN cargo build --locked --release --package tercet \
 FROM base AS source
 COPY --from=build /rootfs /
 COPY --from=build --chown=65532:65532 /empty /data
+COPY --from=build --chown=65532:65532 /empty /secrets

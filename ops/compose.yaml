@@ -1,12 +1,28 @@
 # Four nodes and two routers. `make up` builds the image and starts them; see docs/docker.md.
 
-x-member: &member
+x-confined: &confined
   image: ${TERCET_IMAGE:-tercet:local}
   pull_policy: never
   user: "65532:65532"
   read_only: true
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
+
+x-member: &member
+  <<: *confined
+  depends_on:
+    secrets: {condition: service_completed_successfully}
+  environment:
+    TERCET_TLS_CERT: /secrets/server.pem
+    TERCET_TLS_KEY: /secrets/server.key
+    TERCET_MEMBER_CERT: /secrets/member.pem
+    TERCET_MEMBER_KEY: /secrets/member.key
+    TERCET_MEMBER_CA: /secrets/ca.pem
+    TERCET_TOKENS_FILE: /secrets/tokens
+    TERCET_HTTP: 0.0.0.0:7480
+    # For clients that run in a container, as the health checks do.
+    TERCET_ENDPOINT: https://127.0.0.1:7400
+    TERCET_CA: /secrets/ca.pem
   # A node that has been removed from the cluster exits with 0, and must stay down.
   restart: on-failure
   # A node checkpoints before it exits.
@@ -39,29 +55,36 @@ x-router: &router
     - router
     - --nodes=node1:7401,node2:7401,node3:7401,node4:7401
     - --grpc=0.0.0.0:7400
-    - --http=0.0.0.0:7480
+  volumes: ["secrets:/secrets:ro"]
   networks: [members, clients]
   healthcheck:
     <<: *checks
     test: [CMD, tercet, health]
 
 services:
+  # It makes what is missing and exits, so the secrets last as long as their volume.
+  secrets:
+    <<: *confined
+    command: [certs, /secrets, --tokens, --days=3650, "--host=router1,router2,node1,node2,node3,node4"]
+    network_mode: none
+    volumes: ["secrets:/secrets"]
+
   node1:
     <<: *node
     command: [node, --id=1, --data=/data, "--listen=0.0.0.0:7401", *peers]
-    volumes: ["node1:/data"]
+    volumes: ["node1:/data", "secrets:/secrets:ro"]
   node2:
     <<: *node
     command: [node, --id=2, --data=/data, "--listen=0.0.0.0:7401", *peers]
-    volumes: ["node2:/data"]
+    volumes: ["node2:/data", "secrets:/secrets:ro"]
   node3:
     <<: *node
     command: [node, --id=3, --data=/data, "--listen=0.0.0.0:7401", *peers]
-    volumes: ["node3:/data"]
+    volumes: ["node3:/data", "secrets:/secrets:ro"]
   node4:
     <<: *node
     command: [node, --id=4, --data=/data, "--listen=0.0.0.0:7401", *peers]
-    volumes: ["node4:/data"]
+    volumes: ["node4:/data", "secrets:/secrets:ro"]
 
   router1:
     <<: *router
@@ -80,6 +103,7 @@ networks:
   clients: {}
 
 volumes:
+  secrets: {}
   node1: {}
   node2: {}
   node3: {}

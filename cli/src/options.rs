@@ -1,11 +1,14 @@
 //! Flags that several client commands share.
 
+use std::ffi::OsString;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use clap::Args;
 use tercet_client::{Client, DEFAULT_ENDPOINT, Pattern, Snapshot, Term, TermKind, TxId};
+use tercet_proto::tls::Certificates;
 
+use crate::certs::read_pem;
 use crate::console::say;
 use crate::time::{Moment, parse_timeout, parse_tx};
 
@@ -22,7 +25,11 @@ pub struct Connection {
     endpoint: Vec<String>,
     /// A bearer token
     #[arg(long, global = true, env = "TERCET_TOKEN", hide_env_values = true)]
+    #[arg(allow_hyphen_values = true)]
     token: Option<String>,
+    /// The authorities to trust for https endpoints, as PEM [default: the system's]
+    #[arg(long, global = true, env = "TERCET_CA", value_name = "FILE")]
+    ca: Option<OsString>,
     /// Give up after this long, like 500ms or 2m. For load and watch, limits reconnecting
     #[arg(long, global = true, value_name = "DURATION", value_parser = parse_timeout)]
     timeout: Option<Duration>,
@@ -34,11 +41,28 @@ impl Connection {
         if let Some(token) = self.token.filter(|token| !token.is_empty()) {
             builder = builder.token(token);
         }
+        if let Some(path) = self.ca.filter(|path| !path.is_empty()) {
+            let checked = |pem: &[u8]| Certificates::from_pem(pem).map(|_| pem.to_vec());
+            builder = builder.ca(read_pem("--ca", path.as_ref(), checked)?);
+        }
         if let Some(timeout) = self.timeout {
             builder = builder.timeout(timeout);
         }
         Ok(builder.build()?)
     }
+}
+
+#[derive(Args)]
+pub struct TripleArguments {
+    /// The subject
+    #[arg(value_parser = parse_term)]
+    pub s: Term,
+    /// The predicate
+    #[arg(value_parser = parse_term)]
+    pub p: Term,
+    /// The object
+    #[arg(value_parser = parse_term, allow_hyphen_values = true)]
+    pub o: Term,
 }
 
 #[derive(Args)]

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use tercet_proto::v1::backup_client::BackupClient;
 use tercet_proto::v1::cluster_client::ClusterClient;
 use tercet_proto::v1::keys_client::KeysClient;
 use tercet_proto::v1::predicates_client::PredicatesClient;
@@ -14,21 +15,15 @@ use tercet_proto::{MAX_MESSAGE_BYTES, MAX_PIPELINED_BYTES};
 use tokio::time::Instant;
 use tonic::metadata::AsciiMetadataValue;
 use tonic::transport::{Channel, Endpoint};
+use tonic_health::pb::health_client::HealthClient;
 
+use crate::endpoint;
 use crate::pipeline::{Pipeline, Ticket};
 use crate::{Error, Result};
 
 /// Where `tercet serve` listens unless told otherwise.
 pub const DEFAULT_ENDPOINT: &str = "http://127.0.0.1:7400";
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
-/// A frozen or cut-off router closes nothing, so only unanswered pings show that it is gone.
-const PING_INTERVAL: Duration = Duration::from_secs(2);
-const PING_TIMEOUT: Duration = Duration::from_secs(6);
-const STREAM_WINDOW: u32 = 8 << 20;
-/// Far above a stream's window, so that an unread stream does not hold up the calls beside it.
-const CONNECTION_WINDOW: u32 = 1 << 30;
-const FRAME_BYTES: u32 = 256 << 10;
 /// A `grpc-timeout` has at most eight digits, and clocks overflow.
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 
@@ -66,8 +61,16 @@ impl Rpc {
         SparqlClient::new(self.channel)
     }
 
+    pub fn backup(self) -> BackupClient<Channel> {
+        BackupClient::new(self.channel).max_decoding_message_size(MAX_MESSAGE_BYTES)
+    }
+
     pub fn cluster(self) -> ClusterClient<Channel> {
         ClusterClient::new(self.channel)
+    }
+
+    pub fn health(self) -> HealthClient<Channel> {
+        HealthClient::new(self.channel)
     }
 }
 
@@ -87,11 +90,13 @@ pub struct Client {
 pub struct ClientBuilder {
     endpoints: Vec<String>,
     token: Option<String>,
+    ca: Option<Vec<u8>>,
     timeout: Option<Duration>,
 }
 
 impl ClientBuilder {
-    /// Adds a router, as `http://HOST:PORT` or `HOST:PORT`. With none, it is [`DEFAULT_ENDPOINT`].
+    /// Adds a router, as `https://HOST:PORT`, `http://HOST:PORT` or `HOST:PORT`. With none, it is
+    /// [`DEFAULT_ENDPOINT`].
     pub fn endpoint(self, endpoint: impl Into<String>) -> Self {
         self.endpoints([endpoint])
     }
@@ -105,6 +110,13 @@ impl ClientBuilder {
     /// Sends a bearer token with every call.
     pub fn token(mut self, token: impl Into<String>) -> Self {
         self.token = Some(token.into());
+        self
+    }
+
+    /// Trusts these authorities' certificates, in PEM form, and not the system's. An endpoint
+    /// without a scheme then means `https`.
+    pub fn ca(mut self, pem: impl Into<Vec<u8>>) -> Self {
+        self.ca = Some(pem.into());
         self
     }
 
@@ -123,7 +135,8 @@ impl ClientBuilder {
         if self.endpoints.is_empty() {
             self.endpoints.push(DEFAULT_ENDPOINT.into());
         }
-        let all = self.endpoints.iter().map(|url| Router::new(url)).collect::<Result<_>>()?;
+        let all = self.endpoints.iter().map(|url| Router::new(url, self.ca.as_deref()));
+        let all = all.collect::<Result<_>>()?;
         let routers = Routers { all, preferred: AtomicUsize::new(0), reached: false.into() };
         let token = self.token.as_deref().map(bearer).transpose()?;
         Ok(Client { routers: Arc::new(routers), token, timeout: self.timeout })
@@ -233,28 +246,8 @@ struct Router {
 }
 
 impl Router {
-    fn new(given: &str) -> Result<Self> {
-        let url = if given.contains("://") { given.to_owned() } else { format!("http://{given}") };
-        let usable = |endpoint: &Endpoint| {
-            let uri = endpoint.uri();
-            let (Some(host), Some(authority)) = (uri.host(), uri.authority()) else { return false };
-            // A port that is not a number would otherwise silently become 80.
-            let plain = match uri.port() {
-                Some(port) => authority == format!("{host}:{}", port.as_str()).as_str(),
-                None => authority == host,
-            };
-            uri.scheme_str() == Some("http") && !host.is_empty() && plain && uri.path() == "/"
-        };
-        let endpoint = Endpoint::from_shared(url.clone()).ok().filter(usable).ok_or_else(|| {
-            Error::invalid(format!("{given:?} is not an endpoint: write it as http://HOST:PORT"))
-        })?;
-        let endpoint = endpoint
-            .connect_timeout(CONNECT_TIMEOUT)
-            .http2_keep_alive_interval(PING_INTERVAL)
-            .keep_alive_timeout(PING_TIMEOUT)
-            .initial_stream_window_size(STREAM_WINDOW)
-            .initial_connection_window_size(CONNECTION_WINDOW)
-            .max_frame_size(FRAME_BYTES);
+    fn new(given: &str, ca: Option<&[u8]>) -> Result<Self> {
+        let (url, endpoint) = endpoint::parse(given, ca)?;
         Ok(Self { url, endpoint, channel: OnceLock::new(), pipeline: Pipeline::default() })
     }
 }

@@ -13,7 +13,7 @@ use futures::future::join_all;
 use tercet_model::NodeId;
 use tercet_proto::internal::amendment::Change;
 use tercet_proto::internal::{Amendment, HelloResponse, Identity, Join, Replicas, Topology};
-use tercet_proto::link::{self, Backoff, Client, Link, is_transient};
+use tercet_proto::link::{self, Backoff, Client, Link, Transport, is_transient};
 use tercet_proto::members::Members;
 use tercet_proto::topology::Group;
 use tokio::time::{Instant, sleep, timeout};
@@ -30,7 +30,7 @@ pub(crate) struct Neighbours(Vec<(NodeId, Link)>);
 impl Neighbours {
     pub fn new(config: &NodeConfig) -> Result<Self, tonic::Status> {
         let others = config.peers.iter().filter(|(id, _)| Some(**id) != config.id);
-        let links = others.map(|(&id, address)| Ok((id, link::remote(address)?)));
+        let links = others.map(|(&id, address)| Ok((id, config.transport.link(address)?)));
         links.collect::<Result<_, _>>().map(Self)
     }
 
@@ -85,11 +85,16 @@ impl Neighbours {
 }
 
 /// Joins the cluster of the node at `seed`, however long that takes, and returns the new identity.
-pub(crate) async fn join(seed: &str, address: &str, own: &Identity) -> Result<Identity, NodeError> {
+pub(crate) async fn join(
+    seed: &str,
+    address: &str,
+    own: &Identity,
+    transport: &Transport,
+) -> Result<Identity, NodeError> {
     let refused = |status: tonic::Status| {
         NodeError::Config(format!("cannot join {seed}: {}", status.message()))
     };
-    let (link, mut reminded) = (link::remote(seed).map_err(refused)?, Instant::now());
+    let (link, mut reminded) = (transport.link(seed).map_err(refused)?, Instant::now());
     let (genesis, topology) = loop {
         let hello = timeout(HELLO_TIMEOUT, link::hello(link.clone())).await;
         match hello.map(|hello| hello.map(|hello| hello.identity)) {
@@ -101,6 +106,7 @@ pub(crate) async fn join(seed: &str, address: &str, own: &Identity) -> Result<Id
                     "{seed} is not a node; `tercet status` lists the nodes' addresses"
                 )));
             }
+            Ok(Err(status)) if link::is_distrust(&status) => return Err(refused(status)),
             _ if reminded.elapsed() > REMINDER => {
                 reminded = Instant::now();
                 tracing::warn!(seed, "waiting for the node to join through");
@@ -108,7 +114,7 @@ pub(crate) async fn join(seed: &str, address: &str, own: &Identity) -> Result<Id
             _ => sleep(RETRY).await,
         }
     };
-    let members = Members::new(topology, None);
+    let members = Members::new(topology, None, transport.clone());
     let join = Join { id: own.node, address: address.into(), folder_id: own.folder_id };
     let topology = tokio::select! {
         topology = announce(&members, join) => topology.map_err(refused)?,

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tercet_model::NodeId;
 use tercet_proto::internal::{Identity, ReportRequest};
-use tercet_proto::link;
+use tercet_proto::link::{self, Transport};
 use tercet_proto::topology::Group;
 use tonic::Status;
 
@@ -12,9 +12,9 @@ const PATIENCE: Duration = Duration::from_secs(3);
 
 /// The id of the node at `HOST:PORT`, if it is in a cluster and none of its replicas has failed.
 /// Otherwise, what is wrong. It needs no quorum.
-pub async fn probe(address: &str) -> Result<NodeId, String> {
+pub async fn probe(address: &str, transport: &Transport) -> Result<NodeId, String> {
     let ask = async {
-        let link = link::remote(address)?;
+        let link = transport.link(address)?;
         let Some(Identity { node, genesis: Some(genesis), .. }) =
             link::hello(link.clone()).await?.identity
         else {

@@ -4,6 +4,8 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use tercet_model::NodeId;
+use tokio::net::TcpListener;
+use tokio_rustls::TlsConnector;
 use tonic::body::Body;
 use tonic::transport::{Endpoint, Server};
 use tonic::{Code, Status};
@@ -12,9 +14,12 @@ use tower::{Service, ServiceExt};
 
 use crate::MAX_MESSAGE_BYTES;
 use crate::dial::dial;
+pub use crate::dial::is_distrust;
+use crate::door::Door;
 use crate::internal::greeter_client::GreeterClient;
 use crate::internal::node_client::NodeClient;
 use crate::internal::{HelloRequest, HelloResponse};
+use crate::tls::{MemberTls, ServerTls};
 
 /// The header that names the caller's cluster.
 pub const CLUSTER_HEADER: &str = "tercet-cluster";
@@ -42,14 +47,45 @@ pub fn endpoint(address: &str) -> Result<Endpoint, Status> {
     endpoint.ok_or_else(|| Status::invalid_argument(format!("{address:?} is not HOST:PORT")))
 }
 
-/// A link to `HOST:PORT`. It connects when it is first used, and again after a failure.
+/// How a member reaches the others, and what it asks of them. The default is plaintext.
+#[derive(Debug, Clone, Default)]
+pub struct Transport(Option<MemberTls>);
+
+impl Transport {
+    /// Mutual TLS, in both directions.
+    pub fn mutual(tls: MemberTls) -> Self {
+        Self(Some(tls))
+    }
+
+    /// A link to `HOST:PORT`. It connects when it is first used, and again after a failure.
+    pub fn link(&self, address: &str) -> Result<Link, Status> {
+        over(address, self.0.as_ref().map(MemberTls::connector))
+    }
+
+    /// A node's port.
+    pub fn door(&self, listener: TcpListener) -> Door {
+        Door::new(listener, self.0.as_ref().map(|tls| tls.server.clone()))
+    }
+}
+
+/// A link in plaintext, to a node that asks for no certificate.
 pub fn remote(address: &str) -> Result<Link, Status> {
+    over(address, None)
+}
+
+/// A link to a front door that is known to have been given `tls`.
+pub fn pinned(address: &str, tls: Option<&ServerTls>) -> Result<Link, Status> {
+    let connector = tls.map(ServerTls::pinned_connector).transpose();
+    over(address, connector.map_err(|error| Status::internal(error.to_string()))?)
+}
+
+fn over(address: &str, tls: Option<TlsConnector>) -> Result<Link, Status> {
     let endpoint = endpoint(address)?
         .http2_keep_alive_interval(PING_INTERVAL)
         .keep_alive_timeout(PING_TIMEOUT)
         .initial_stream_window_size(STREAM_WINDOW)
         .initial_connection_window_size(CONNECTION_WINDOW);
-    Ok(dial(endpoint, address))
+    Ok(dial(endpoint, address, tls))
 }
 
 /// A link to services in this process, through no socket.
@@ -83,6 +119,7 @@ pub fn addressed(link: Link, cluster: u64, node: NodeId) -> Link {
     Link::new(link.map_request(move |mut request: http::Request<Body>| {
         request.headers_mut().insert(CLUSTER_HEADER, cluster.into());
         request.headers_mut().insert(NODE_HEADER, node.into());
+        crate::observe::stamp(request.headers_mut());
         request
     }))
 }

@@ -14,7 +14,7 @@ use tokio::time::{sleep, timeout};
 use tonic::{Code, Status};
 
 use crate::internal::{Head, HeadRequest, ReplicaReport, ReportRequest, ReportResponse, Topology};
-use crate::link::{self, Backoff, Client, Link, from_node, is_transient};
+use crate::link::{self, Backoff, Client, Link, Transport, from_node, is_transient};
 use crate::topology::Group;
 use crate::trailers;
 
@@ -28,6 +28,7 @@ pub struct Members {
     topology: watch::Sender<Arc<Topology>>,
     /// A node that runs in this process.
     own: Option<(NodeId, Link)>,
+    transport: Transport,
     /// Each with the address that it was made for.
     links: Mutex<HashMap<NodeId, (String, Link)>>,
     leaders: Mutex<HashMap<Group, NodeId>>,
@@ -35,10 +36,10 @@ pub struct Members {
 
 impl Members {
     /// Starts from `topology`, using `own` for a node that runs in this process.
-    pub fn new(topology: Topology, own: Option<(NodeId, Link)>) -> Self {
+    pub fn new(topology: Topology, own: Option<(NodeId, Link)>, transport: Transport) -> Self {
         let own = own.map(|(node, link)| (node, link::addressed(link, topology.cluster_id, node)));
         let topology = watch::Sender::new(Arc::new(topology));
-        Self { topology, own, links: Mutex::default(), leaders: Mutex::default() }
+        Self { topology, own, transport, links: Mutex::default(), leaders: Mutex::default() }
     }
 
     /// The latest topology seen.
@@ -76,8 +77,8 @@ impl Members {
         {
             return Ok(link.clone());
         }
-        let link =
-            link::remote(&member.address).map_err(|_| Status::unavailable("it has no address"))?;
+        let link = self.transport.link(&member.address);
+        let link = link.map_err(|_| Status::unavailable("it has no address"))?;
         let link = link::addressed(link, topology.cluster_id, node);
         links.insert(node, (member.address.clone(), link.clone()));
         Ok(link)

@@ -37,6 +37,8 @@ pub struct Layout {
     pub replicas: u32,
     /// The nodes' addresses, from node 1 on.
     pub nodes: Vec<SocketAddr>,
+    /// Where each node serves HTTP, in the same order.
+    pub node_http: Vec<SocketAddr>,
     /// The router's ports, where it is given port 0.
     pub grpc_port: u16,
     pub http_port: u16,
@@ -75,7 +77,9 @@ impl Layout {
         if let Some(format) = value["format"].as_u64().filter(|&format| format > FORMAT) {
             bail!("it has format {format}, from a newer Tercet; this one reads format {FORMAT}");
         }
-        Ok(serde_json::from_value(value)?)
+        let layout: Self = serde_json::from_value(value)?;
+        ensure!(layout.node_http.len() == layout.nodes.len(), "node_http does not match nodes");
+        Ok(layout)
     }
 
     fn new(shape: &Shape) -> Result<Self> {
@@ -89,6 +93,7 @@ impl Layout {
             shards: shape.shards.unwrap_or(DEFAULT_SHARDS),
             replicas,
             nodes: (0..nodes).map(|_| port().map(loopback)).collect::<Result<_>>()?,
+            node_http: (0..nodes).map(|_| port().map(loopback)).collect::<Result<_>>()?,
             grpc_port: port()?,
             http_port: port()?,
         })

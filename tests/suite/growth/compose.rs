@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 use std::{env, fs};
 
-use tercet_client::{Client, ReplicaState, Transaction, Triple};
+use tercet_client::{Client, ErrorKind, ReplicaState, Transaction, Triple};
 
 use crate::harness::*;
 
@@ -73,11 +73,15 @@ async fn containers_keep_their_answers_through_a_kill_a_cut_and_new_addresses() 
     assert_confined(&compose).await;
     let graph = Graph::brick_or_generated(&compose.sandbox);
     let mut load = compose.sandbox.command(tercet());
-    run(load.args(["load", "--endpoint", &compose.endpoints[0]]).arg(&graph.file))
-        .await
-        .succeeded();
+    run(load.arg("load").arg(&graph.file).envs(&compose.credentials)).await.succeeded();
 
-    let patient = |url| Client::new(url).unwrap().with_timeout(Duration::from_secs(50));
+    let ca = fs::read(&compose.credentials["TERCET_CA"]).unwrap();
+    let anonymous = |url: String| Client::builder().endpoint(url).ca(ca.clone());
+    let refusal = anonymous(compose.endpoints[1].clone()).build().unwrap().status().await;
+    assert_eq!(refusal.unwrap_err().kind(), ErrorKind::Denied);
+    let token = &compose.credentials["TERCET_TOKEN"];
+    let patient =
+        |url| anonymous(url).token(token).timeout(Duration::from_secs(50)).build().unwrap();
     let [writer, reader] = compose.endpoints.clone().map(patient);
     assert_eq!(find(&reader, &format!("? {SUBCLASS_OF} ?")).await.len(), graph.subclasses);
     let mut store = Store { triples: export(&reader).await, writer, reader };
@@ -123,6 +127,11 @@ async fn assert_confined(compose: &Compose) {
         let hosts: Vec<_> = published.map(|binding| binding["HostIp"].as_str().unwrap()).collect();
         let (is_node, mounts) = (service.starts_with("node"), container["Mounts"].as_array());
         assert_eq!(hosts, vec!["127.0.0.1"; if is_node { 0 } else { 2 }], "{service}");
-        assert_eq!(mounts.unwrap().len(), usize::from(is_node), "{service}");
+        let (data, others): (Vec<_>, Vec<_>) =
+            mounts.unwrap().iter().partition(|m| m["RW"] == true);
+        assert_eq!(data.len(), usize::from(is_node), "{service}");
+        let others: Vec<_> = others.iter().map(|mount| &mount["Destination"]).collect();
+        assert_eq!(others, ["/secrets"], "{service}");
+        assert!(!container.to_string().contains(&compose.credentials["TERCET_TOKEN"]), "{service}");
     }
 }

@@ -1,5 +1,6 @@
 //! The cluster of `ops/compose.yaml`, under a name of its own, on an image of the binary under test.
 
+use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
@@ -15,12 +16,16 @@ const JANITOR: &str = r#"read -t 300
 "$0" down --volumes --timeout 0
 docker image rm "$TERCET_IMAGE""#;
 
+const CREDENTIALS: &str = r#"eval "$("$0")" && env | grep -E '^TERCET_(ENDPOINT|CA|TOKEN)='"#;
+
 pub const SERVICES: [&str; 6] = ["node1", "node2", "node3", "node4", "router1", "router2"];
 
 /// Dropping it removes its containers, networks, volumes and image.
 pub struct Compose {
     /// The gRPC endpoint of each router.
     pub endpoints: [String; 2],
+    /// The variables from `ops/credentials`.
+    pub credentials: BTreeMap<String, String>,
     pub sandbox: Arc<Sandbox>,
     project: String,
     janitor: Child,
@@ -50,8 +55,9 @@ impl Compose {
         let mut janitor = Command::new("bash");
         janitor.args(["-c", JANITOR, &ops("compose")]).envs(settings).current_dir(sandbox.path(""));
         janitor.process_group(0).stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
-        let compose = Self {
-            endpoints: [0, 1].map(|index| format!("http://{}", addresses[index])),
+        let mut compose = Self {
+            endpoints: [0, 1].map(|index| format!("https://{}", addresses[index])),
+            credentials: BTreeMap::new(),
             sandbox: sandbox.clone(),
             project: project.clone(),
             janitor: janitor.spawn().unwrap(),
@@ -60,6 +66,11 @@ impl Compose {
         let mut up = sandbox.command(&ops("compose"));
         run(up.args(["up", "--detach"]).envs(settings)).await.succeeded();
         compose.healthy().await;
+        let mut shell = sandbox.command("bash");
+        shell.args(["-c", CREDENTIALS, &ops("credentials")]).envs(settings);
+        let variables = run(&mut shell).await.succeeded();
+        let variables = variables.lines().map(|line| line.split_once('=').unwrap());
+        compose.credentials = variables.map(|(name, value)| (name.into(), value.into())).collect();
         Ok(compose)
     }
 
