@@ -1,6 +1,7 @@
 //! What can go wrong, and what that says about a write.
 
 use std::error::Error as _;
+use std::time::Duration;
 
 use tercet_model::{TermError, TxId};
 use tercet_proto::convert::Malformed;
@@ -18,6 +19,7 @@ pub struct Error {
     message: String,
     outcome: Outcome,
     oldest_tx: Option<TxId>,
+    retry_after: Option<Duration>,
 }
 
 /// Why a call failed.
@@ -39,9 +41,11 @@ pub enum ErrorKind {
     OutOfRange,
     /// No connection could be made.
     Unreachable,
+    /// TLS failed: the server's certificate is not trusted, or the server does not speak TLS.
+    Untrusted,
     /// The connection broke, or the shard or catalog that the message names cannot answer.
     Unavailable,
-    /// The cluster is overloaded.
+    /// The cluster is overloaded, and still was after the retries that it asked for.
     Overloaded,
     /// Too many of the replicas have a full disk. Reads go on, and writes resume once there is room.
     DiskFull,
@@ -78,8 +82,13 @@ impl Error {
         self.oldest_tx
     }
 
+    /// For an overloaded cluster: how long it asks callers to wait before they try again.
+    pub fn retry_after(&self) -> Option<Duration> {
+        self.retry_after
+    }
+
     pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into(), outcome: Outcome::NotCommitted, oldest_tx: None }
+        Self { kind, message: message.into(), outcome: Outcome::NotCommitted, oldest_tx: None, retry_after: None }
     }
 
     pub(crate) fn invalid(message: impl Into<String>) -> Self {
@@ -121,6 +130,9 @@ impl Error {
             return error;
         };
         if causes().any(|cause| cause.is::<tonic::ConnectError>()) {
+            if let Some(message) = crate::endpoint::tls_failure(endpoint, root) {
+                return Self::new(ErrorKind::Untrusted, message);
+            }
             let message = format!("cannot connect to {endpoint}: {root}");
             return Self::new(ErrorKind::Unreachable, message);
         }
@@ -156,13 +168,13 @@ impl Error {
             "" => status.code().description(),
             message => message,
         };
-        Self { kind, message: message.into(), outcome, oldest_tx: trailers::oldest_tx(status) }
+        Self { kind, message: message.into(), outcome, oldest_tx: trailers::oldest_tx(status), retry_after: trailers::retry_after(status) }
     }
 
     /// Whether another router, or the same one later, might succeed.
     pub(crate) fn is_transient(&self) -> bool {
         use ErrorKind::*;
-        matches!(self.kind, Unreachable | Unavailable | Overloaded | DeadlineExceeded)
+        matches!(self.kind, Unreachable | Untrusted | Unavailable | Overloaded | DeadlineExceeded)
     }
 }
 

@@ -7,6 +7,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use tercet_proto::trailers;
 use tercet_proto::v1::pipeline_client::PipelineClient;
 use tercet_proto::v1::pipeline_request::{Call, Cancel};
 use tercet_proto::v1::pipeline_response::Outcome;
@@ -18,7 +19,7 @@ use tonic::metadata::MetadataMap;
 use tonic::transport::Channel;
 use tonic::{Request, Status};
 
-use crate::retry::timed_out;
+use crate::retry::{jittered, timed_out};
 
 /// Two calls within this time open the stream.
 const BUSY: Duration = Duration::from_millis(50);
@@ -129,7 +130,8 @@ impl Drop for Driver {
     fn drop(&mut self) {
         let mut state = self.pipeline.lock();
         (state.is_driven, state.requests) = (false, None);
-        state.rest_until = self.failure.is_some().then(|| Instant::now() + REST);
+        let rest = |failure| trailers::retry_after(failure).map_or(REST, jittered);
+        state.rest_until = self.failure.as_ref().map(|failure| Instant::now() + rest(failure));
         let failure = self.failure.take().unwrap_or_else(ended);
         state.waiting.drain().for_each(|(_, caller)| _ = caller.send(Err(failure.clone())));
     }

@@ -23,6 +23,11 @@ pub(crate) fn backoff(failures: u32) -> Duration {
     ceiling.mul_f64(rand::random_range(0.25..1.0))
 }
 
+/// One to two times the pause that a server asked for, so that those it refused return apart.
+pub(crate) fn jittered(hint: Duration) -> Duration {
+    hint.min(RESEND_WINDOW).mul_f64(rand::random_range(1.0..2.0))
+}
+
 pub(crate) fn timed_out() -> Status {
     Status::from_error(tonic::TimeoutExpired(()).into())
 }
@@ -114,7 +119,7 @@ impl Tries {
         if error.outcome() == Outcome::Unknown {
             self.outcome = Outcome::Unknown;
         }
-        if error.kind() != ErrorKind::Unreachable {
+        if !matches!(error.kind(), ErrorKind::Unreachable | ErrorKind::Untrusted) {
             routers.mark_reached();
         }
         if !error.is_transient() {
@@ -125,10 +130,17 @@ impl Tries {
         // A server that was there may be restarting. One that never was is not worth waiting for.
         let rounds = self.failures / routers.len() as u32;
         if rounds > 0 && !routers.reached() {
+            if error.kind() == ErrorKind::Untrusted {
+                return Err(error);
+            }
             let hint = "Start a server with `tercet serve --data DIR`, or give another endpoint.";
             return Err(Error::new(ErrorKind::Unreachable, format!("{error}\n{hint}")));
         }
-        let pause = if rounds == 0 { Duration::ZERO } else { backoff(rounds + 2) };
+        // A hint speaks for one router, so the others are tried first.
+        let pause = match rounds {
+            0 => Duration::ZERO,
+            _ => backoff(rounds + 2).max(error.retry_after().map_or(Duration::ZERO, jittered)),
+        };
         let out_of_time = self.deadline.is_some() && error.kind() == ErrorKind::DeadlineExceeded;
         if out_of_time || Instant::now() + pause >= self.last_start {
             return Err(error.with_outcome(self.outcome));

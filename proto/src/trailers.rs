@@ -1,5 +1,7 @@
 //! What errors carry beside their code and message.
 
+use std::time::Duration;
+
 use tercet_model::{NodeId, TxId};
 use tonic::Status;
 use tonic::metadata::{AsciiMetadataKey, KeyAndValueRef, MetadataValue};
@@ -11,6 +13,9 @@ const NOT_COMMITTED: &str = "not-committed";
 const OLDEST_TX: &str = "tercet-oldest-tx";
 const MOVED: &str = "tercet-moved";
 const DISK_FULL: &str = "tercet-disk-full";
+const RETRY_AFTER: &str = "tercet-retry-after-ms";
+/// The same hint, for the retry policies that gRPC's own libraries offer.
+const PUSHBACK: &str = "grpc-retry-pushback-ms";
 const MISDIRECTED: &str = "tercet-misdirected";
 const LEADER: &str = "tercet-leader";
 
@@ -96,6 +101,18 @@ pub fn moved() -> Status {
 /// Whether the error is [`moved`].
 pub fn is_moved(status: &Status) -> bool {
     number(status, MOVED).is_some()
+}
+
+/// The error for a request that may succeed if it is sent again after `pause`.
+pub fn overloaded(message: impl Into<String>, pause: Duration) -> Status {
+    let millis = pause.as_millis() as u64;
+    let status = with_number(Status::resource_exhausted(message), RETRY_AFTER, millis);
+    with_number(status, PUSHBACK, millis)
+}
+
+/// The pause that an [`overloaded`] server asks for.
+pub fn retry_after(status: &Status) -> Option<Duration> {
+    number(status, RETRY_AFTER).map(Duration::from_millis)
 }
 
 /// The error for a write that no majority has room for.

@@ -17,7 +17,7 @@ use tercet_model::{Batch, TxId};
 use tercet_proto::convert::timestamp;
 use tercet_proto::internal::verdict::Verdict;
 use tercet_proto::internal::{Commit, Condition, Head, Slice, Stage, Transaction};
-use tercet_proto::topology::Group;
+use tercet_proto::topology::{Group, RESTORING};
 use tercet_proto::trailers::{self, Outcome};
 use tercet_proto::v1;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -27,6 +27,7 @@ use tonic::{Code, Status};
 use crate::cluster::Cluster;
 use crate::deadline::Deadline;
 use crate::intent::{Intent, Origin};
+use crate::limits::LONG_PAUSE;
 use crate::scatter::{Plan, Scatter};
 use crate::split::Write;
 
@@ -34,11 +35,12 @@ use crate::split::Write;
 const MAX_LEASE: Duration = Duration::from_secs(30);
 /// A write that takes longer than this to stage asks the catalog if it is needed at all.
 const RECALL_AFTER: Duration = Duration::from_millis(500);
-/// The size of the requests that a router works on at once. More wait, which pushes back.
+/// The size of the large requests that a router works on at once. More wait, within their door's
+/// limits.
 const MAX_BYTES_IN_FLIGHT: usize = 64 << 20;
-const REQUEST_OVERHEAD_BYTES: usize = 4096;
-/// A request below this is quicker to prepare in place than to hand to another thread.
-const IN_PLACE_BYTES: usize = 16 << 10;
+/// A request below this is quicker to prepare in place than to hand to another thread. The doors
+/// bound the number of them, so they need not wait behind large ones.
+const SMALL_BYTES: usize = 12 << 10;
 
 /// Bounds the memory of a router's writes.
 #[derive(Clone)]
@@ -50,25 +52,34 @@ impl Default for Admission {
     }
 }
 
+/// A small request needs none.
+type Share = Option<OwnedSemaphorePermit>;
+
 /// A request that has been given room.
 pub(crate) struct Admitted {
-    pub origin: Origin,
+    origin: Origin,
     request: v1::TransactRequest,
-    room: OwnedSemaphorePermit,
+    room: Share,
 }
 
 impl Admission {
     pub async fn admit(
         &self,
+        origin: Origin,
         request: v1::TransactRequest,
         deadline: Deadline,
     ) -> Result<Admitted, Status> {
-        let bytes = (request.encoded_len() + REQUEST_OVERHEAD_BYTES).min(MAX_BYTES_IN_FLIGHT);
+        let bytes = request.encoded_len().min(MAX_BYTES_IN_FLIGHT);
+        if bytes < SMALL_BYTES {
+            return Ok(Admitted { origin, request, room: None });
+        }
         match timeout_at(deadline.limit(), self.0.clone().acquire_many_owned(bytes as u32)).await {
-            Ok(Ok(room)) => Ok(Admitted { origin: Origin::Client, request, room }),
-            _ => Err(not_committed(Status::resource_exhausted(
-                "the router has too many writes under way",
-            ))),
+            Ok(Ok(room)) => Ok(Admitted { origin, request, room: Some(room) }),
+            _ => {
+                let limit = MAX_BYTES_IN_FLIGHT >> 20;
+                let cause = format!("the router is at its limit of {limit} MiB of writes in hand");
+                Err(not_committed(trailers::overloaded(cause, LONG_PAUSE)))
+            }
         }
     }
 }
@@ -98,7 +109,7 @@ pub(crate) struct Staged {
     /// The most bytes of slices that the next attempt may carry inline.
     inline_bytes: usize,
     deadline: Deadline,
-    room: OwnedSemaphorePermit,
+    room: Share,
 }
 
 /// No rules have this number, so the catalog can only recognise the request or refuse it.
@@ -121,10 +132,10 @@ pub(crate) async fn recall(
 
 /// Does CPU work in place if it is small, and on another thread if not.
 async fn compute<T: Send + 'static>(
-    room: &OwnedSemaphorePermit,
+    room: &Share,
     work: impl FnOnce() -> Result<T, Status> + Send + 'static,
 ) -> Result<T, Status> {
-    if room.num_permits() < IN_PLACE_BYTES {
+    if room.is_none() {
         return work();
     }
     tokio::task::spawn_blocking(work).await.map_err(|error| Status::internal(error.to_string()))?
@@ -162,10 +173,10 @@ impl Staged {
 
     /// A write that cannot be staged now may be the retry of one that is committed.
     async fn stage_or_recall(&mut self) -> Result<(), Status> {
-        let (probe, cluster, deadline) =
-            (as_probe(self.intent.commit()), self.cluster.clone(), self.deadline);
+        let (request, cluster, deadline) =
+            (self.intent.commit(), self.cluster.clone(), self.deadline);
         let is_committed = async || {
-            Box::pin(recall(&cluster, probe.clone(), deadline)).await.is_ok_and(|tx| tx.is_some())
+            Box::pin(recall(&cluster, request.clone(), deadline)).await.is_ok_and(|tx| tx.is_some())
         };
         let if_slow = async {
             tokio::time::sleep(RECALL_AFTER).await;
@@ -186,7 +197,7 @@ impl Staged {
         }
         // The stage id stays, so that whatever was staged is abandoned.
         let Commit { stage, shards, .. } = std::mem::take(&mut self.write.commit);
-        self.write.commit = Commit { stage, shards, ..probe };
+        self.write.commit = Commit { stage, shards, ..as_probe(request) };
         Ok(())
     }
 
@@ -309,6 +320,7 @@ impl Staged {
                     self.inline_bytes = 0;
                     Box::pin(self.stage_or_recall()).await
                 }
+                Verdict::Restoring(_) => Err(Status::failed_precondition(RESTORING)),
                 Verdict::DiskFull(node) => Err(trailers::disk_full(node)),
                 Verdict::RequestReused(tx) => Err(Status::already_exists(format!(
                     "the request id was already used for a different write, transaction {tx}"

@@ -4,10 +4,12 @@ use std::time::Duration;
 
 use tercet_proto::link::{Backoff, is_transient};
 use tercet_proto::topology::Group;
-use tercet_proto::trailers::is_disk_full;
+use tercet_proto::trailers::{is_disk_full, overloaded};
 use tokio::time::{Instant, sleep_until, timeout_at};
 use tonic::metadata::MetadataMap;
 use tonic::{Code, Status};
+
+use crate::limits::LONG_PAUSE;
 
 /// How long a call without a deadline keeps trying a group that keeps failing.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -135,7 +137,7 @@ impl Trouble {
         }
         Err(match &self.cause {
             Some(cause) if cause.code() == Code::ResourceExhausted => {
-                Status::resource_exhausted(format!("{group} is overloaded: {}", cause.message()))
+                overloaded(format!("{group} is overloaded: {}", cause.message()), LONG_PAUSE)
             }
             Some(cause) => Status::unavailable(format!(
                 "{group} is unavailable; a majority of its replicas may be down ({})",

@@ -2,51 +2,63 @@
 
 use std::sync::Arc;
 
-use futures::StreamExt;
+use tercet_proto::observe::carry;
 use tercet_proto::stream::Outbox;
 use tercet_proto::v1::{LoadRequest, LoadResponse, TransactRequest};
+use tokio::sync::{mpsc, oneshot};
 use tokio_util::task::AbortOnDropHandle;
-use tonic::{Status, Streaming};
+use tonic::Status;
 
 use crate::cluster::Cluster;
 use crate::commit::{Admission, not_committed};
 use crate::deadline::Deadline;
-use crate::grpc::oversized;
+use crate::intent::Origin;
+use crate::limits::Messages;
 
 /// How many requests may wait, staged, for their turn to commit.
 const WINDOW: usize = 2;
 
+/// Each batch commits in a task of its own, so a caller that stops reading holds no room.
 pub(crate) async fn run(
     cluster: Arc<Cluster>,
     admission: Admission,
-    mut requests: Streaming<LoadRequest>,
+    mut requests: Messages,
     deadline: Deadline,
     mut outbox: Outbox<LoadResponse>,
 ) -> Result<(), Status> {
-    let (queue, mut staging) = tokio::sync::mpsc::channel(WINDOW);
-    let reader = tokio::spawn(async move {
+    let (queue, mut batches) = mpsc::channel(WINDOW);
+    let reader = tokio::spawn(carry(async move {
+        let mut last_committed: Option<oneshot::Receiver<()>> = None;
         while let Ok(place) = queue.reserve().await
-            && let Some(request) = requests.next().await
+            && let Some(request) = requests.next_batch().await.map_err(not_committed)?
         {
-            let admitted = async {
-                let LoadRequest { request_id, triples, note } =
-                    request.map_err(|status| not_committed(oversized(status)))?;
-                let request =
-                    TransactRequest { request_id, asserts: triples, note, ..Default::default() };
-                admission.admit(request, deadline).await
-            };
+            let (LoadRequest { request_id, triples, note }, room) = request;
+            let request =
+                TransactRequest { request_id, asserts: triples, note, ..Default::default() };
             // Admission is in order, so that a request never waits for room held by a later one.
-            let (admitted, cluster) = (admitted.await, cluster.clone());
-            let stage = async move { admitted?.stage(cluster, deadline).await };
-            place.send(AbortOnDropHandle::new(tokio::spawn(stage)));
+            let admitted = admission.admit(Origin::Client, request, deadline).await?;
+            let (cluster, (announce, committed)) = (cluster.clone(), oneshot::channel());
+            let turn = last_committed.replace(committed);
+            let write = async move {
+                let staged = admitted.stage(cluster, deadline).await?;
+                drop(room);
+                if let Some(turn) = turn {
+                    turn.await.map_err(|_| Status::cancelled("an earlier batch failed"))?;
+                }
+                let triples = staged.asserted() as u64;
+                let tx = staged.commit().await?.tx;
+                // The last batch has nobody to tell.
+                _ = announce.send(());
+                Ok::<_, Status>(LoadResponse { tx, triples })
+            };
+            place.send(AbortOnDropHandle::new(tokio::spawn(carry(write))));
         }
-    });
+        Ok(())
+    }));
     let reader = AbortOnDropHandle::new(reader);
     let crashed = |error: tokio::task::JoinError| Status::internal(error.to_string());
-    while let Some(staged) = staging.recv().await {
-        let staged = staged.await.map_err(crashed)??;
-        let triples = staged.asserted() as u64;
-        outbox.send(LoadResponse { tx: staged.commit().await?.tx, triples }).await?;
+    while let Some(batch) = batches.recv().await {
+        outbox.send(batch.await.map_err(crashed)??).await?;
     }
-    reader.await.map_err(crashed)
+    reader.await.map_err(crashed)?
 }

@@ -16,6 +16,7 @@ use tercet_proto::internal::{ScanPart, ScanRequest, ScanResponse, ScanTask};
 use tercet_proto::link::{from_node, is_transient};
 use tercet_proto::topology::Group;
 use tercet_proto::trailers;
+use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::{Instant, sleep_until};
 use tonic::{Code, Status, Streaming};
 
@@ -30,6 +31,10 @@ const MAX_CALLS: usize = 16;
 const MAX_GLANCED_TASKS: usize = 64;
 /// What a task counts for in a shared call, which so holds 256 of them.
 const GLANCED_TASK_BYTES: usize = 4096;
+
+/// A node fills a stream's window, 4 MiB, even while its reader is paused. Only this many streams in
+/// a process may run ahead so. The others take one step a call, which is slower and refuses nobody.
+static READ_AHEAD: Semaphore = Semaphore::const_new(64);
 
 /// What to read.
 pub(crate) struct Plan {
@@ -89,6 +94,8 @@ struct Call {
     /// It may finish under the read's layout even if a newer one is in force.
     resumed: bool,
     stream: Option<Box<Streaming<ScanResponse>>>,
+    /// Without it, the stream ends after one message.
+    read_ahead: Option<SemaphorePermit<'static>>,
 }
 
 type Message = Result<Option<ScanResponse>, Status>;
@@ -170,6 +177,7 @@ impl Scatter {
                     response.parts.into_iter().try_for_each(|part| self.receive(&call, part))?;
                     self.listen(call)?;
                 }
+                Ok(None) if call.read_ahead.is_none() => self.go_on(call),
                 Ok(None) => self.end(&call, &Status::unavailable("its stream ended early"))?,
                 Err(status) => self.end(&call, &status)?,
             }
@@ -193,7 +201,7 @@ impl Scatter {
         {
             self.next_call += 1;
             let mut call =
-                Call { id: self.next_call, node, tasks, resumed: self.begun, stream: None };
+                Call { id: self.next_call, node, tasks, resumed: self.begun, stream: None, read_ahead: None };
             let Plan { count, explain, estimate, deadline, .. } = self.plan;
             let mut may_glance = call.tasks.len() <= MAX_GLANCED_TASKS
                 && !(count || explain)
@@ -217,7 +225,9 @@ impl Scatter {
                 }));
                 continue;
             }
+            call.read_ahead = READ_AHEAD.try_acquire().ok();
             let request = ScanRequest {
+                one_step: call.read_ahead.is_none(),
                 tasks,
                 count,
                 explain,
@@ -242,11 +252,7 @@ impl Scatter {
     /// Waits for a stream's next message, or for its end. What a glance has left needs a stream.
     fn listen(&mut self, mut call: Call) -> Result<(), Status> {
         let Some(mut stream) = call.stream.take() else {
-            for task in call.tasks {
-                if self.tasks[task].call.take_if(|id| *id == call.id).is_some() {
-                    self.queue(task, call.node, Instant::now());
-                }
-            }
+            self.go_on(call);
             return Ok(());
         };
         let deadline = self.plan.deadline;
@@ -256,6 +262,15 @@ impl Scatter {
             (Call { stream: Some(stream), ..call }, message)
         }));
         Ok(())
+    }
+
+    /// Queues what a glance or a single step has left.
+    fn go_on(&mut self, call: Call) {
+        for task in call.tasks {
+            if self.tasks[task].call.take_if(|id| *id == call.id).is_some() {
+                self.queue(task, call.node, Instant::now());
+            }
+        }
     }
 
     fn receive(&mut self, call: &Call, mut part: ScanPart) -> Result<(), Status> {

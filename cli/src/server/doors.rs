@@ -9,7 +9,8 @@ use tercet_router::{Router, SparqlLimits, ZeroMqSocket};
 use tokio::net::TcpListener;
 
 use super::flags::{bind, bytes, parse_address, parse_mebibytes};
-use crate::time::{parse_timeout, show_duration};
+use super::limits::LimitFlags;
+use crate::time::parse_timeout;
 
 const ZEROMQ: &str = "ZeroMQ, for CIDStore clients";
 
@@ -32,6 +33,8 @@ pub struct FrontDoors {
     /// The memory that all running SPARQL queries share, in MiB [default: 512]
     #[arg(long, value_name = "MB", value_parser = parse_query_memory)]
     query_memory_mb: Option<f64>,
+    #[command(flatten)]
+    pub limits: LimitFlags,
     /// Where to answer reads and writes from REQ and DEALER clients (port 5555 by custom)
     #[arg(long, value_name = "ADDR", value_parser = parse_endpoint, help_heading = ZEROMQ)]
     zmq: Option<SocketAddr>,
@@ -58,10 +61,11 @@ impl FrontDoors {
         let mut limits = SparqlLimits::default();
         limits.time = self.query_timeout.unwrap_or(limits.time);
         limits.memory_bytes = self.query_memory_mb.map_or(limits.memory_bytes, bytes);
-        router.inline_bytes(self.inline_bytes.into()).sparql_limits(limits)
+        router.inline_bytes(self.inline_bytes.into()).sparql_limits(limits).limits(self.limits.limits())
     }
 
     pub async fn bind(self) -> Result<Listeners> {
+        self.limits.allow_connections();
         let (grpc, http) = (bind(self.grpc, "--grpc").await?, bind(self.http, "--http").await?);
         let mut zeromq = Vec::new();
         for (socket, name, flag, address) in self.zeromq() {
@@ -82,18 +86,10 @@ impl FrontDoors {
         ]
     }
 
-    /// The same flags, for a child process.
-    pub fn arguments(self) -> impl Iterator<Item = String> {
-        let flags = [
-            ("--grpc", Some(self.grpc.to_string())),
-            ("--http", Some(self.http.to_string())),
-            ("--inline-bytes", Some(self.inline_bytes.to_string())),
-            ("--query-timeout", self.query_timeout.map(show_duration)),
-            ("--query-memory-mb", self.query_memory_mb.map(|mb| mb.to_string())),
-        ];
-        let zeromq = self.zeromq().map(|(.., flag, at)| (flag, at.map(|at| at.to_string())));
-        let flags = flags.into_iter().chain(zeromq);
-        flags.filter_map(|(flag, value)| Some([flag.into(), value?])).flatten()
+    /// Each flag that has a port listen, with its address.
+    pub fn addresses(self) -> Vec<(&'static str, SocketAddr)> {
+        let zeromq = self.zeromq().into_iter().filter_map(|(.., flag, at)| Some((flag, at?)));
+        [("--grpc", self.grpc), ("--http", self.http)].into_iter().chain(zeromq).collect()
     }
 }
 

@@ -165,3 +165,36 @@ async fn a_watch_resumes_on_another_router_with_no_gap_or_repeat() {
     }
     assert_eq!(seen, [1, 2, 3, 4, 5]);
 }
+
+/// The clock is real, so this checks only that a pause is not too short.
+#[tokio::test]
+async fn calls_loads_and_watches_wait_as_long_as_an_overloaded_router_asks() {
+    const HINT: Duration = Duration::from_millis(300);
+    let busy = || Router::start([refused(trailers::overloaded("busy", HINT))]).client();
+    let waits = async |call: futures::future::LocalBoxFuture<'_, bool>| {
+        let start = std::time::Instant::now();
+        assert!(call.await && start.elapsed() >= HINT);
+    };
+    let all = triple().map(Some);
+    tokio::join!(
+        waits(Box::pin(async { busy().assert(&triple()).await.is_ok() })),
+        waits(Box::pin(async { busy().query(&all).all().await.is_ok() })),
+        waits(Box::pin(async { busy().load(stream::iter([batch()])).finish().await.is_ok() })),
+        waits(Box::pin(async { busy().watch(&all).start().await.is_ok() })),
+    );
+}
+
+#[tokio::test]
+async fn a_full_disk_a_size_and_a_hint_past_the_timeout_are_not_retried() {
+    let hint = Duration::from_secs(3600);
+    for (status, kind, retry_after) in [
+        (trailers::disk_full(1), ErrorKind::DiskFull, None),
+        (Status::invalid_argument("too large"), ErrorKind::InvalidArgument, None),
+        (trailers::overloaded("busy", hint), ErrorKind::Overloaded, Some(hint)),
+    ] {
+        let router = Router::start([refused(status)]);
+        let error = router.client().assert(&triple()).await.unwrap_err();
+        assert_eq!((error.kind(), error.retry_after()), (kind, retry_after));
+        assert_eq!(router.state().transacts.len(), 1);
+    }
+}

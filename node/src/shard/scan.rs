@@ -45,6 +45,7 @@ pub(crate) struct ScanJob {
     needs: Vec<(Arc<ShardReplica>, u64)>,
     count: bool,
     explain: bool,
+    one_step: bool,
 }
 
 impl ScanJob {
@@ -69,8 +70,8 @@ impl ScanJob {
             }
             tasks.push_back(Task { index, shard, vantage, search, limit: task.limit });
         }
-        let ScanRequest { count, explain, .. } = request;
-        Ok(Self { tasks, needs: needs.into_values().collect(), count, explain })
+        let ScanRequest { count, explain, one_step, .. } = request;
+        Ok(Self { tasks, needs: needs.into_values().collect(), count, explain, one_step })
     }
 
     pub async fn run(mut self, mut outbox: Outbox<ScanResponse>) -> Result<(), Status> {
@@ -79,6 +80,9 @@ impl ScanJob {
             let response;
             (response, self) = run_read(move || (self.next_response(), self)).await?;
             outbox.send(response?).await?;
+            if self.one_step {
+                break;
+            }
             self.tasks.iter_mut().for_each(|task| task.vantage.resumed = true);
         }
         Ok(())

@@ -13,11 +13,14 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::{StreamExt, stream};
 use tercet_model::{Batch, Cid, Pattern, Term, TxId};
+use tercet_proto::auth::Role;
+use tercet_proto::observe;
 use tercet_proto::stream::Responses;
+use tercet_proto::trailers::overloaded;
 use tercet_proto::v1::{self, ReadOptions};
 use tercet_sparql::{Error, Format, Operation, Pool, Query, Request, Update};
 use tokio::runtime::Handle;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::sync::{Semaphore, mpsc};
 use tokio::time::Instant;
 use tonic::{Code, Status};
 use xxhash_rust::xxh3::xxh3_64;
@@ -29,11 +32,12 @@ use crate::commit::{not_committed, recall};
 use crate::deadline::Deadline;
 use crate::grpc::Api;
 use crate::intent::{Origin, bare_commit, hash_of_id};
+use crate::limits::{Budget, LONG_PAUSE};
 
 /// More wait for a turn, within their time limit.
 const MAX_RUNNING: usize = 64;
-/// The texts of all requests, running, waiting or arriving.
-const MAX_TEXT_BYTES: usize = 256 << 20;
+/// Running or waiting. It leaves most of a router's places for other requests.
+const MAX_OPEN: usize = 1024;
 /// The longest pause before an update that has met a conflict is run again.
 const MAX_PAUSE: Duration = Duration::from_millis(250);
 /// How long an update keeps meeting conflicts before it gives up.
@@ -60,7 +64,7 @@ pub(crate) struct Engine {
     time: Duration,
     pool: Arc<Pool>,
     turns: Arc<Semaphore>,
-    texts: Arc<Semaphore>,
+    places: Budget,
     statistics: Statistics,
 }
 
@@ -71,30 +75,16 @@ impl Engine {
             time: limits.time.min(Duration::from_secs(3600)),
             pool: Pool::new(limits.memory_bytes),
             turns: Arc::new(Semaphore::new(MAX_RUNNING)),
-            texts: Arc::new(Semaphore::new(MAX_TEXT_BYTES)),
+            places: Budget::of_places(MAX_OPEN, "SPARQL requests", LONG_PAUSE),
             statistics: Statistics::default(),
         }
-    }
-
-    /// Gives a call room for more of its text.
-    fn make_room(&self, call: &mut Call, bytes: usize) -> Result<(), Status> {
-        let room = self.texts.clone().try_acquire_many_owned(bytes as u32).map_err(|_| {
-            let limit = MAX_TEXT_BYTES >> 20;
-            not_committed(Status::resource_exhausted(format!(
-                "the requests under way have {limit} MiB of text"
-            )))
-        })?;
-        match &mut call.room {
-            Some(held) => held.merge(room),
-            none => *none = Some(room),
-        }
-        Ok(())
     }
 }
 
 /// A request, as either door takes it.
 #[derive(Default)]
 struct Call {
+    role: Role,
     text: String,
     operation: Option<Operation>,
     base: Option<String>,
@@ -102,8 +92,7 @@ struct Call {
     read: Option<ReadOptions>,
     request_id: Vec<u8>,
     timeout: Option<Duration>,
-    room: Option<OwnedSemaphorePermit>,
-}
+    }
 
 /// The start of an answer. Most failures come before it.
 struct Answer {
@@ -116,30 +105,30 @@ struct Answer {
 }
 
 async fn execute(api: Api, call: Call) -> Result<Answer, Status> {
+    observe::describe(&call.text);
     let engine = api.sparql.clone();
+    let place = engine.places.take(1)?;
     let limit = call.timeout.map_or(engine.time, |asked| asked.min(engine.time));
     let watch = Watch { limit, end: Instant::now() + limit, left: api.shutdown.child_token() };
     let leaving = watch.left.clone().drop_guard();
     let turn = watch.within(async { Ok(engine.turns.clone().acquire_owned().await) }).await;
     let turn = turn.map_err(|_| {
-        not_committed(Status::resource_exhausted(format!(
-            "{MAX_RUNNING} other queries are running"
-        )))
+        not_committed(overloaded(format!("{MAX_RUNNING} other queries are running"), LONG_PAUSE))
     })?;
 
     let (sender, mut chunks) = mpsc::channel(2);
     // Room for a failure, which must get through even if the reader is slow.
     let last_word = sender.clone().reserve_owned().await;
     let job = Job { api, call, watch, runtime: Handle::current(), sender };
-    tercet_sparql::spawn(engine.pool.clone(), move || {
+    tercet_sparql::spawn(engine.pool.clone(), observe::carry_blocking(move || {
         let _entered = job.runtime.enter();
         if let (Err(status), Ok(last_word)) = (job.run(), last_word) {
             last_word.send(Err(status));
         }
-        drop(turn);
-    })
+        drop((turn, place));
+    }))
     .map_err(|error| {
-        not_committed(Status::resource_exhausted(format!("cannot start a thread: {error}")))
+        not_committed(overloaded(format!("cannot start a thread: {error}"), LONG_PAUSE))
     })?;
 
     let lost = || Status::internal("the query stopped without an answer");
@@ -190,6 +179,7 @@ impl Job {
         {
             Request::Query(query) => self.query(&query).map_err(not_committed),
             Request::Update(update) => {
+                self.call.role.require(Role::Write)?;
                 let chunk = Chunk {
                     tx: self.update(&update)?,
                     format: None,

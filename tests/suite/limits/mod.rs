@@ -1,0 +1,32 @@
+//! A request past a limit is refused by name, and overload harms nothing.
+//!
+//! `sizes` sends what is too large, `places` fills what is counted, and `overload` offers far more
+//! than a cluster can take, under a memory `cap`.
+
+mod cap;
+mod overload;
+mod places;
+mod sizes;
+
+use std::fmt::Debug;
+
+use tonic::{Code, Status};
+
+use crate::harness::*;
+
+/// Requires overload that names a limit, has both hints, and says that nothing was written.
+#[track_caller]
+fn assert_overloaded<T: Debug>(result: Result<T, Status>, limit: &str) {
+    let status = assert_fails(result, &[Code::ResourceExhausted], limit);
+    assert_eq!(outcome(&status), Some("not-committed"));
+    let hint = status.metadata().get("tercet-retry-after-ms").expect("a retry hint");
+    assert!(hint.to_str().unwrap().parse::<u64>().unwrap() > 0);
+    assert_eq!(status.metadata().get("grpc-retry-pushback-ms"), Some(hint));
+}
+
+async fn assert_healthy(router: &Router) {
+    assert_eq!(soon("health answers", router.get("/health")).await.unwrap().0, 200);
+    let mut health = tonic_health::pb::health_client::HealthClient::new(router.channel());
+    let check = health.check(tonic_health::pb::HealthCheckRequest::default());
+    soon("gRPC's health answers", check).await.unwrap();
+}
