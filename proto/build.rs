@@ -5,7 +5,8 @@ use std::path::PathBuf;
 
 use prost::Message;
 
-const PUBLIC: [&str; 6] = [
+const PUBLIC: [&str; 7] = [
+    "tercet/v1/backup.proto",
     "tercet/v1/tercet.proto",
     "tercet/v1/predicates.proto",
     "tercet/v1/keys.proto",
@@ -23,12 +24,17 @@ fn main() -> Result<(), Box<dyn Error>> {
     let out = PathBuf::from(std::env::var("OUT_DIR")?);
     std::fs::write(out.join("public.descriptors"), public.encode_to_vec())?;
 
+    // Metrics are labelled only with the methods that exist.
+    let all = protox::compile(PUBLIC.iter().chain(&INTERNAL), ["."])?;
+    std::fs::write(out.join("all.descriptors"), all.encode_to_vec())?;
+
     tonic_prost_build::configure()
         .bytes(".tercet.internal.v1.Slice")
         .bytes(".tercet.internal.v1.Committed.rules")
+        .bytes(".tercet.internal.v1.Committed.restore")
         .bytes(".tercet.internal.v1.Committed.inline")
         .bytes(".tercet.internal.v1.Commit.slices")
         .btree_map(".")
-        .compile_fds(protox::compile(PUBLIC.iter().chain(&INTERNAL), ["."])?)?;
+        .compile_fds(all)?;
     Ok(())
 }

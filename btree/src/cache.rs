@@ -65,6 +65,14 @@ impl Cache {
         self.shards.iter().map(|shard| shard.lock().used).sum()
     }
 
+    /// How many look-ups have found their item, and how many have not.
+    pub fn hits_and_misses(&self) -> (u64, u64) {
+        self.shards.iter().fold((0, 0), |(hits, misses), shard| {
+            let shard = shard.lock();
+            (hits + shard.hits, misses + shard.misses)
+        })
+    }
+
     /// Whether an item of `bytes` can stay without pushing out most of its neighbours.
     pub(crate) fn has_room_for(&self, bytes: usize) -> bool {
         bytes <= self.shard_bytes / 2
@@ -125,6 +133,8 @@ struct Shard {
     used: usize,
     capacity: usize,
     declined: u32,
+    hits: u64,
+    misses: u64,
 }
 
 struct Entry {
@@ -137,12 +147,17 @@ struct Entry {
 
 impl Shard {
     fn new(capacity: usize) -> Self {
-        Self { index: HashMap::new(), ring: VecDeque::new(), used: 0, capacity, declined: 0 }
+        let (index, ring) = (HashMap::new(), VecDeque::new());
+        Self { index, ring, used: 0, capacity, declined: 0, hits: 0, misses: 0 }
     }
 
     #[inline]
     fn get(&mut self, key: Key) -> Option<Item> {
-        let entry = self.index.get_mut(&key)?;
+        let Some(entry) = self.index.get_mut(&key) else {
+            self.misses += 1;
+            return None;
+        };
+        self.hits += 1;
         // Counting a reference waits for the item's first line, and the next ones are read at once.
         let start = Arc::as_ptr(&entry.item).cast::<u8>();
         (0..4).for_each(|line| prefetch(start.wrapping_add(64 * line)));

@@ -4,13 +4,17 @@
 //!
 //! - `server` wires nodes and routers to sockets and signals, and runs a local cluster.
 //! - `write`, `load`, `read`, `sparql`, `export`, `changes`, `search` and `kv` are the client
-//!   commands for data, and `predicate`, `retention`, `reshape`, `status`, `verify` and `health`
-//!   those for operators. They share the flags in `options`, the times in `time`, the files in
-//!   `input` and the large map in `spill`.
+//!   commands for data, and `predicate`, `retention`, `backup`, `reshape`, `status`, `verify` and
+//!   `health` those for operators. They share the flags in `options`, the times in `time`, the files
+//!   in `input` and the large map in `spill`.
 //! - `format` and `rows` turn results into text, `console` prints it, and `meter` shows progress.
-//! - `memory` sets up the allocators.
+//! - `certs` makes and reads certificates, and `completions` prints scripts for shells.
+//! - `memory` sets up the allocators, `logging` the log, and `signals` a clean stop.
 
+mod backup;
+mod certs;
 mod changes;
+mod completions;
 mod console;
 mod export;
 mod format;
@@ -18,6 +22,7 @@ mod health;
 mod input;
 mod kv;
 mod load;
+mod logging;
 mod memory;
 mod meter;
 mod options;
@@ -39,7 +44,7 @@ mod write;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{FromArgMatches, Parser, Subcommand};
 use tercet_client::Client;
 
 /// A sharded, replicated triple store with history
@@ -61,6 +66,10 @@ enum Command {
     Cluster(ClusterCommand),
     #[command(flatten)]
     Client(Box<ClientCommand>),
+    /// Make an authority, and certificates for servers and for members
+    Certs(certs::Certs),
+    /// Print a script that completes commands and flags in a shell
+    Completions(completions::Completions),
 }
 
 #[derive(Subcommand)]
@@ -105,6 +114,10 @@ enum ClientCommand {
     Kv(kv::Command),
     /// Show or set how much history is kept
     Retention(retention::Retention),
+    /// Copy the whole store into a folder, or what is new since the last time
+    Backup(backup::Backup),
+    /// Fill a new cluster from a backup
+    Restore(backup::Restore),
     /// Show the nodes, the shards and the latest transaction
     Status(status::Status),
     /// Check that all replicas hold the same, and that their indexes and files are sound
@@ -131,6 +144,8 @@ impl ClientCommand {
             Self::Search(command) => command.run(client).await,
             Self::Kv(command) => command.run(client).await,
             Self::Retention(command) => command.run(client).await,
+            Self::Backup(command) => command.run(client).await,
+            Self::Restore(command) => command.run(client).await,
             Self::Status(command) => command.run(client).await,
             Self::Verify(command) => command.run(client).await,
             Self::Health(command) => command.run(client).await,
@@ -138,26 +153,41 @@ impl ClientCommand {
     }
 }
 
-fn run(Cli { command, connection }: Cli) -> Result<()> {
+fn run() -> Result<()> {
+    let matches = server::settings::matches()?;
+    let Cli { command, connection } = Cli::from_arg_matches(&matches)?;
+    if matches!(command, Command::Server(_) | Command::Cluster(ClusterCommand::Up(_))) {
+        server::refuse_client_token(&matches)?;
+    }
     match command {
-        Command::Server(command) => run_server(command.member(), command.run()),
-        Command::Cluster(ClusterCommand::Up(up)) => run_server(Some("cluster".into()), up.run()),
+        Command::Server(command) => run_server(command.member(), command.logs(), command.run()),
+        Command::Cluster(ClusterCommand::Up(up)) => run_server(
+            Some("cluster".into()),
+            up.logs,
+            up.run(server::settings::Given::of(&matches)),
+        ),
         Command::Cluster(ClusterCommand::Reshape(command)) => {
             run_client(command.run(&connection.client()?))
         }
+        Command::Certs(command) => command.run(),
+        Command::Completions(command) => command.run(),
         Command::Client(command) => run_client(command.run(&connection.client()?)),
     }
 }
 
-fn run_server(member: Option<String>, command: impl Future<Output = Result<()>>) -> Result<()> {
-    console::start_logging(member);
+fn run_server(
+    member: Option<String>,
+    logs: server::Logs,
+    command: impl Future<Output = Result<()>>,
+) -> Result<()> {
+    logs.start(member);
     let runtime = tokio::runtime::Runtime::new()?;
     runtime.spawn(memory::release_in_lulls());
     runtime.block_on(command)
 }
 
 fn run_client(command: impl Future<Output = Result<()>>) -> Result<()> {
-    console::start_logging(None);
+    logging::start(None, logging::Format::Text, None);
     // The worker answers the router's pings while this thread waits on a full pipe.
     let runtime =
         tokio::runtime::Builder::new_multi_thread().enable_all().worker_threads(1).build()?;
@@ -169,11 +199,11 @@ fn run_client(command: impl Future<Output = Result<()>>) -> Result<()> {
 
 fn main() -> ExitCode {
     memory::configure();
-    match run(Cli::parse()) {
+    match run() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if error.is::<console::ClosedPipe>() => ExitCode::SUCCESS,
         Err(error) => {
-            console::say(&console::describe(&error));
+            logging::fatal(&error);
             ExitCode::FAILURE
         }
     }
@@ -181,7 +211,6 @@ fn main() -> ExitCode {
 
 #[cfg(test)]
 mod tests {
-    use clap::CommandFactory;
 
     use super::*;
 
@@ -191,7 +220,7 @@ mod tests {
 
     #[test]
     fn well_formed_command_lines_are_accepted() {
-        Cli::command().debug_assert();
+        server::settings::command().debug_assert();
         for line in [
             "serve --data d --grpc 127.0.0.1:0 --buffer-mb 0.01",
             "cluster up --data d --nodes 1",

@@ -38,7 +38,7 @@ fn to_json(cluster: &Cluster) -> Value {
     });
     let activities = (cluster.activities.iter())
         .map(|one| json!({"description": one.description, "done": one.done, "total": one.total}));
-    let Settings { replicas, promotion_threshold, spread_threshold, profile, .. } =
+    let Settings { replicas, promotion_threshold, spread_threshold, profile, batch_size, .. } =
         cluster.settings;
     let shards = cluster.shards.iter().map(|shard| {
         let mut group = group_json(shard.leader, &shard.replicas);
@@ -61,6 +61,7 @@ fn to_json(cluster: &Cluster) -> Value {
             "index_profile": profile.as_str(),
             "promotion_threshold": promotion_threshold,
             "spread_threshold": spread_threshold,
+            "batch_size": batch_size,
         },
     })
 }
@@ -131,11 +132,12 @@ fn to_text(cluster: &Cluster) -> String {
 
 fn settings_text(settings: Settings) -> String {
     format!(
-        "replicas {}, index profile {}, promotion threshold {}, spread threshold {}",
+        "replicas {}, index profile {}, promotion threshold {}, spread threshold {}, batch size {}",
         settings.replicas,
         settings.profile.as_str(),
         settings.promotion_threshold,
-        settings.spread_threshold
+        settings.spread_threshold,
+        settings.batch_size
     )
 }
 

@@ -88,7 +88,13 @@ impl Error {
     }
 
     pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into(), outcome: Outcome::NotCommitted, oldest_tx: None, retry_after: None }
+        Self {
+            kind,
+            message: message.into(),
+            outcome: Outcome::NotCommitted,
+            oldest_tx: None,
+            retry_after: None,
+        }
     }
 
     pub(crate) fn invalid(message: impl Into<String>) -> Self {
@@ -168,7 +174,13 @@ impl Error {
             "" => status.code().description(),
             message => message,
         };
-        Self { kind, message: message.into(), outcome, oldest_tx: trailers::oldest_tx(status), retry_after: trailers::retry_after(status) }
+        Self {
+            kind,
+            message: message.into(),
+            outcome,
+            oldest_tx: trailers::oldest_tx(status),
+            retry_after: trailers::retry_after(status),
+        }
     }
 
     /// Whether another router, or the same one later, might succeed.

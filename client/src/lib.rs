@@ -18,22 +18,26 @@
 //! A write takes effect once however often the client retries it, and its [`Error`] says whether
 //! it may have happened. A read gives its whole answer or ends with an error.
 //!
-//! - `client` holds the connections, and `retry` decides when to try again and where. The
-//!   small calls of a busy client share a `pipeline`.
+//! - `client` holds a connection to each `endpoint`, and `retry` decides when to try again and
+//!   where. The small calls of a busy client share a `pipeline`.
 //! - Writes are in `transaction`, `conditional` (read, then write if nothing changed) and `load`.
 //! - Reads are in `query`, `query_many`, `changes` (history and log) and `watch`, over the streams
 //!   of `responses`. `snapshot` names the state that they see.
 //! - `search` has the queries of predicate kinds and `keys` those of raw keys. Both give `items`.
 //! - `sparql` sends queries and updates as text.
-//! - `predicates`, `status`, `reshape`, `retention` and `verify` are for operators.
+//! - `predicates`, `status`, `reshape`, `retention`, `backup`, `verify` and `health` are for
+//!   operators.
 //! - `wire` converts the fields of messages. No generated type is part of the API.
 
+mod backup;
 mod changes;
 mod client;
 mod conditional;
 mod cursor;
+mod endpoint;
 mod error;
 mod explanation;
+mod health;
 mod items;
 mod keys;
 mod load;
@@ -54,6 +58,7 @@ mod verify;
 mod watch;
 mod wire;
 
+pub use backup::{Backup, BackupError, RestoreProgress};
 pub use changes::{ChangeSet, ChangeSets, History, Log};
 pub use client::{Client, ClientBuilder, DEFAULT_ENDPOINT};
 pub use conditional::Reads;

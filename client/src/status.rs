@@ -80,6 +80,8 @@ pub struct Settings {
     pub spread_threshold: u64,
     /// Fixed when the cluster is founded.
     pub profile: IndexProfile,
+    /// The most writes that a router puts in one call to a group.
+    pub batch_size: u32,
 }
 
 /// Which indexes a cluster keeps. It changes what a query costs, never its answer.
@@ -255,14 +257,15 @@ fn spread_key(key: v1::SpreadKey) -> Result<SpreadKey> {
 }
 
 fn settings(settings: v1::Settings) -> Settings {
-    let v1::Settings { replicas, promotion_threshold, spread_threshold, profile } = settings;
+    let v1::Settings { replicas, promotion_threshold, spread_threshold, profile, batch_size } =
+        settings;
     let profile = match profile.try_into() {
         Ok(v1::IndexProfile::Minimal) => IndexProfile::Minimal,
         Ok(v1::IndexProfile::Reverse) => IndexProfile::Reverse,
         Ok(v1::IndexProfile::Full | v1::IndexProfile::Unspecified) => IndexProfile::Full,
         Err(_) => IndexProfile::Unknown,
     };
-    Settings { replicas, promotion_threshold, spread_threshold, profile }
+    Settings { replicas, promotion_threshold, spread_threshold, profile, batch_size }
 }
 
 fn replica(replica: v1::ReplicaStatus) -> ReplicaStatus {

@@ -27,6 +27,8 @@ pub struct NodeConfig {
     pub join: Option<String>,
     /// `HOST:PORT` at which others reach this node, if not as in `peers`. With neither, it is embedded.
     pub advertise: Option<String>,
+    /// How it reaches other nodes, and what its port asks of callers.
+    pub transport: link::Transport,
     /// How many shards a new cluster has.
     pub shards: u32,
     /// How many nodes hold each shard of a new cluster, and its catalog.
@@ -55,6 +57,7 @@ impl NodeConfig {
             peers: BTreeMap::new(),
             join: None,
             advertise: None,
+            transport: link::Transport::default(),
             shards: 4,
             replicas: 1,
             cache_bytes: 256 << 20,

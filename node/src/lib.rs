@@ -12,7 +12,8 @@
 //!   for. `keeper` starts, stops and mends a node's `replicas` as that shape changes.
 //! - `inspection` checks a replica for `tercet verify`, with the hashes of `digest`.
 //! - `folder` and `founding` settle who the node is and which cluster it belongs to.
-//! - `service` is the gRPC edge, and `gate` keeps other clusters away from it.
+//! - `service` is the gRPC edge, and `gate` keeps other clusters away from it. `monitor` has the
+//!   pages that a node shows over HTTP.
 
 mod catalog;
 mod config;
@@ -25,6 +26,7 @@ mod gate;
 mod inspection;
 mod keeper;
 mod machine;
+mod monitor;
 mod node;
 mod probe;
 mod replica;

@@ -15,6 +15,7 @@ use tercet_proto::internal::node_server::NodeServer;
 use tercet_proto::internal::{HelloResponse, Identity, Join, Topology};
 use tercet_proto::link::{self, Link};
 use tercet_proto::members::Members;
+use tercet_proto::observe;
 use tercet_proto::topology::Group;
 use tercet_raft::{Host, Peers};
 use tokio::net::TcpListener;
@@ -23,12 +24,12 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 use tonic::service::Routes;
-use tonic::transport::server::TcpIncoming;
 
 use crate::folder::Folder;
 use crate::founding::{self, Neighbours};
 use crate::gate::Gate;
 use crate::keeper::{Keeper, Relapses};
+use crate::monitor::Monitor;
 use crate::replicas::Replicas;
 use crate::service::{Greeting, Service};
 use crate::{NodeConfig, NodeError};
@@ -46,6 +47,7 @@ pub struct Node {
     /// Holds the node's identity, as it is on disk.
     greeting: watch::Sender<HelloResponse>,
     gate: Gate,
+    monitor: Arc<Monitor>,
 }
 
 impl Node {
@@ -64,12 +66,18 @@ impl Node {
             plan: Some(config.plan()),
         });
         let gate = Gate::new(Routes::new(GreeterServer::new(Greeting(greeting.subscribe()))));
-        Ok(Self { config, folder, greeting, gate })
+        let monitor = Monitor::new(&folder, &config);
+        Ok(Self { config, folder, greeting, gate, monitor })
     }
 
     /// A way to this node from the same process.
     pub fn link(&self) -> Link {
         link::local(self.gate.clone())
+    }
+
+    /// The node's health, readiness and metrics, to be served over HTTP.
+    pub fn pages(&self) -> axum::Router {
+        self.monitor.clone().pages()
     }
 
     /// Serves until `shutdown` or its removal from the cluster, then checkpoints and closes the WAL.
@@ -91,7 +99,7 @@ impl Node {
         let gate = self.gate.clone();
         let server = async {
             let Some(listener) = listener else { return Ok(()) };
-            let incoming = TcpIncoming::from(listener).with_nodelay(Some(true));
+            let incoming = self.config.transport.door(listener).incoming();
             let serve =
                 link::server().serve_with_incoming_shutdown(gate, incoming, stopped.cancelled());
             // Peers keep streams open for ever, so the graceful wait has to be cut short.
@@ -129,7 +137,9 @@ impl Node {
         if identity.genesis.is_none() {
             let found = async {
                 match self.config.join.as_ref().zip(self.config.advertise.as_ref()) {
-                    Some((seed, address)) => founding::join(seed, address, &identity).await,
+                    Some((seed, address)) => {
+                        founding::join(seed, address, &identity, &self.config.transport).await
+                    }
                     None => neighbours.find_cluster(&self.config, &identity).await,
                 }
             };
@@ -140,7 +150,11 @@ impl Node {
         let Identity { node, topology, .. } = self.identity();
         let (topology, disk) = (topology.unwrap_or_default(), &self.folder.disk);
         let cluster = topology.cluster_id;
-        let members = Arc::new(Members::new(topology, Some((node, self.link()))));
+        let members = Arc::new(Members::new(
+            topology,
+            Some((node, self.link())),
+            self.config.transport.clone(),
+        ));
         let stop = shutdown.child_token();
         let _watch = AbortOnDropHandle::new(tokio::spawn(watch_room(disk.clone(), stop.clone())));
         let belong = async {
@@ -227,12 +241,16 @@ impl Node {
             let service =
                 NodeServer::new(Service(replicas)).max_decoding_message_size(MAX_MESSAGE_BYTES);
             let cluster = topology.cluster_id;
-            self.gate.open(cluster, node, Routes::new(service).add_service(keeper.host.service()));
+            // Raft's own calls are left unobserved: its lag says more, and costs its path nothing.
+            let routes = observe::members(Routes::new(service)).add_service(keeper.host.service());
+            self.gate.open(cluster, node, routes);
+            self.monitor.serving(&keeper.replicas, &keeper.options.cache);
             tracing::info!(node, cluster = %format_args!("{cluster:016x}"), "node is up");
             *has_served = true;
             self.keep(&mut keeper, members, topology, stop).await
         };
         let outcome = serve.await;
+        self.monitor.stopped();
         disk.set_patient(false);
         keeper.shut_down().await;
         outcome

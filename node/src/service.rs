@@ -15,8 +15,10 @@ use tercet_proto::internal::{
     SearchResponse, StageRequest, StatisticsRequest, StatisticsResponse, Topology, Vantage,
     Verdicts,
 };
+use tercet_proto::internal::{DumpRequest, DumpResponse, RecountRequest, RestoreStep};
 use tercet_proto::stream::{Responses, respond};
 use tercet_proto::topology::Group;
+use tercet_proto::v1::BackupPiece;
 use tokio::sync::watch;
 use tonic::{Request, Response, Status};
 
@@ -162,6 +164,18 @@ impl Node for Service {
 
     async fn pack(&self, request: Request<PackRequest>) -> Reply<PackResponse> {
         self.0.shard(request.get_ref().shard)?.pack(request.into_inner()).await.map(Response::new)
+    }
+
+    async fn dump(&self, request: Request<DumpRequest>) -> Reply<DumpResponse> {
+        self.reader(request.get_ref().vantage)?.dump(request.into_inner()).await.map(Response::new)
+    }
+
+    async fn recount(&self, request: Request<RecountRequest>) -> Reply<BackupPiece> {
+        self.0.catalog()?.recount(request.into_inner()).await.map(Response::new)
+    }
+
+    async fn restore(&self, request: Request<RestoreStep>) -> Reply<Topology> {
+        self.0.catalog()?.restore(request.into_inner()).await.map(Response::new)
     }
 
     async fn commit(&self, request: Request<CommitRequest>) -> Reply<Verdicts> {

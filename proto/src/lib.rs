@@ -5,15 +5,23 @@
 //! - [`internal`] is what routers and nodes say to each other, and what nodes keep in their logs.
 //!   [`keys`] encodes terms for it, [`topology`] describes the cluster,
 //!   [`link`] carries its calls, and [`members`] finds the node for each.
+//! - [`auth`] decides who may do what at a front door.
+//! - [`observe`] counts and logs requests, and serves the metrics.
+//! - [`door`] listens on a port, with the certificates of [`tls`] if it has any.
 //! - [`stream`] turns an async function into a streamed response, and [`clock`] tells the time.
 
+pub mod auth;
 pub mod clock;
 pub mod convert;
 mod dial;
+pub mod door;
 pub mod keys;
 pub mod link;
 pub mod members;
+pub mod observe;
 pub mod stream;
+mod throttle;
+pub mod tls;
 pub mod topology;
 pub mod trailers;
 

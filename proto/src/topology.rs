@@ -6,10 +6,27 @@ use std::fmt;
 use tercet_model::{Cid, FingerprintKey, Key, NodeId, ShardId, TermRef};
 
 use crate::convert::Malformed;
-use crate::internal::{Layout, Member, Replicas, Rules, SpreadKey, Topology};
+use crate::internal::{Layout, Member, Replicas, Restore, Rules, SpreadKey, Topology};
 
 /// Stands for the transaction that a revision of the rules is about to become.
 pub const THIS_TX: u64 = u64::MAX;
+
+/// The largest batch size, and the default. A batch fills up in bytes before it has this many writes.
+pub const MAX_BATCH_SIZE: u32 = 65_536;
+
+/// The topology goes whole to every member, so the predicates that it can register are bounded.
+pub const MAX_REGISTRATIONS: usize = 100_000;
+/// So are the keys that it can spread.
+pub const MAX_SPREAD_KEYS: usize = 10_000;
+
+/// Why a cluster refuses a call while [`Topology::restoring`].
+pub const RESTORING: &str = "the cluster is being restored from a backup, and is not whole yet; if \
+    that restore was interrupted, run it again";
+
+/// Names the extra index of the edition at `place` among those that are made at `epoch`.
+pub fn new_index(epoch: u64, place: u64) -> u64 {
+    epoch << 20 | place
+}
 
 /// A Raft group.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -101,6 +118,16 @@ impl Topology {
     pub fn rules(&self) -> &Rules {
         static NONE: std::sync::LazyLock<Rules> = std::sync::LazyLock::new(Rules::default);
         self.rules.as_ref().unwrap_or(&NONE)
+    }
+
+    /// The batch size in force.
+    pub fn batch_limit(&self) -> u32 {
+        if self.batch_size == 0 { MAX_BATCH_SIZE } else { self.batch_size }
+    }
+
+    /// The restore that has begun and is not finished, if there is one.
+    pub fn restoring(&self) -> Option<Restore> {
+        self.restore.filter(|restore| !restore.finished)
     }
 
     /// The cluster's fingerprint key.

@@ -62,7 +62,12 @@ pub(crate) struct Cluster {
 
 impl Cluster {
     /// Asks the seeds until most of those that answer agree on a cluster.
-    pub async fn find(seeds: &[Link], local: bool, inline_bytes: usize) -> Result<Self, Status> {
+    pub async fn find(
+        seeds: &[Link],
+        local: bool,
+        transport: &link::Transport,
+        inline_bytes: usize,
+    ) -> Result<Self, Status> {
         loop {
             let hellos = seeds.iter().map(|seed| timeout(HELLO_TIMEOUT, link::hello(seed.clone())));
             let hellos = join_all(hellos).await.into_iter().flatten().flatten();
@@ -76,7 +81,8 @@ impl Cluster {
             let agreed = known.iter().filter(|(_, one)| holders(one) * 2 > known.len());
             if let Some((node, topology)) = agreed.max_by_key(|(_, topology)| topology.epoch) {
                 let own = seeds.first().filter(|_| local).map(|link| (*node, link.clone()));
-                return Self::new(Members::new(topology.clone(), own), inline_bytes);
+                let members = Members::new(topology.clone(), own, transport.clone());
+                return Self::new(members, inline_bytes);
             }
             sleep(Duration::from_millis(if local { 2 } else { 50 })).await;
         }
@@ -212,8 +218,12 @@ impl Cluster {
     }
 }
 
+fn batch_size(members: Arc<Members>) -> impl Fn() -> usize {
+    move || members.topology().batch_limit() as usize
+}
+
 fn stager(members: Arc<Members>, shard: ShardId) -> Batcher<Stage, ()> {
-    Batcher::new(CALLS_PER_GROUP, move |stages: Vec<Stage>| {
+    Batcher::limited(CALLS_PER_GROUP, batch_size(members.clone()), move |stages: Vec<Stage>| {
         let (members, staged, mut all) =
             (members.clone(), vec![(); stages.len()], Stage::default());
         for Stage { slices, abandoned } in stages {
@@ -252,7 +262,7 @@ pub(crate) fn unasked() -> Status {
 }
 
 fn committer(members: Arc<Members>) -> Batcher<Commit, Verdict> {
-    Batcher::new(CALLS_PER_GROUP, move |commits| {
+    Batcher::limited(CALLS_PER_GROUP, batch_size(members.clone()), move |commits| {
         let members = members.clone();
         let commit = async move |mut node: Client| node.commit(CommitRequest { commits }).await;
         async move { Ok(members.call_leader(Group::Catalog, commit).await?.verdicts) }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use futures::{FutureExt, StreamExt, future, stream};
+use tercet_proto::auth::Role;
 use tercet_proto::internal::amendment::Change;
 use tercet_proto::stream::{Responses, respond};
 use tercet_proto::trailers;
@@ -21,12 +22,14 @@ use tercet_proto::v1::{
 };
 use tokio::sync::SetOnce;
 use tokio_util::sync::CancellationToken;
-use tonic::{Code, Request, Response, Status, Streaming};
+use tonic::{Request, Response, Status, Streaming};
 
 use crate::cluster::Cluster;
 use crate::commit::{Admission, not_committed};
 use crate::deadline::Deadline;
 use crate::intent::Origin;
+use crate::limits::{Limiter, Messages};
+use crate::summary::Summary;
 use crate::{history, keys, load, pipeline, predicates, query, retention, search, sparql, verify};
 
 type Reply<T> = Result<Response<T>, Status>;
@@ -37,17 +40,10 @@ const MAX_RESTARTS: usize = 3;
 #[derive(Clone)]
 pub(crate) struct Api {
     pub cluster: Arc<SetOnce<Arc<Cluster>>>,
+    pub limiter: Arc<Limiter>,
     pub admission: Admission,
     pub sparql: Arc<sparql::Engine>,
     pub shutdown: CancellationToken,
-}
-
-/// tonic reports a message past the size limit as OUT_OF_RANGE, which in this API means history.
-pub(crate) fn oversized(status: Status) -> Status {
-    if status.code() != Code::OutOfRange || !status.message().contains("message length too large") {
-        return status;
-    }
-    not_committed(Status::invalid_argument("the request is larger than the limit of 48 MiB"))
 }
 
 pub(crate) fn shutting_down() -> Status {
@@ -61,7 +57,10 @@ impl Api {
         found.cloned().map_err(|_| not_committed(Status::unavailable(cause)))
     }
 
-    async fn open<T>(&self, request: Request<T>) -> Result<(Arc<Cluster>, T, Deadline), Status> {
+    pub async fn open<T>(
+        &self,
+        request: Request<T>,
+    ) -> Result<(Arc<Cluster>, T, Deadline), Status> {
         let deadline = Deadline::of(request.metadata());
         Ok((self.cluster(deadline).await?, request.into_inner(), deadline))
     }
@@ -80,13 +79,13 @@ impl Api {
         request: TransactRequest,
         deadline: Deadline,
     ) -> Result<TransactResponse, Status> {
+        request.describe();
         let cluster = self.cluster(deadline).await?;
-        let mut admitted = self.admission.admit(request, deadline).await?;
-        admitted.origin = origin;
+        let admitted = self.admission.admit(origin, request, deadline).await?;
         admitted.stage(cluster, deadline).await?.commit().await
     }
 
-    async fn read<R: Clone, T: Send + 'static, F>(
+    async fn read<R: Clone + Summary, T: Send + 'static, F>(
         &self,
         request: Request<R>,
         run: impl Fn(Arc<Cluster>, R, Deadline) -> F,
@@ -99,7 +98,7 @@ impl Api {
     }
 
     /// Runs a read. If data moves before it has sent anything, it starts again under the new layout.
-    pub async fn read_from<R: Clone, T: Send + 'static, F>(
+    pub async fn read_from<R: Clone + Summary, T: Send + 'static, F>(
         &self,
         request: R,
         deadline: Deadline,
@@ -108,6 +107,7 @@ impl Api {
     where
         F: Future<Output = Result<Responses<T>, Status>>,
     {
+        request.describe();
         let cluster = self.cluster(deadline).await?;
         let mut restarts = 0;
         loop {
@@ -126,7 +126,10 @@ impl Api {
     }
 
     /// Ends a stream with an error when the router stops, so that its reader can go on elsewhere.
-    fn until_shutdown<T: Send + 'static>(&self, responses: Responses<T>) -> Reply<Responses<T>> {
+    pub fn until_shutdown<T: Send + 'static>(
+        &self,
+        responses: Responses<T>,
+    ) -> Reply<Responses<T>> {
         let stopping = self.shutdown.clone().cancelled_owned();
         let stopping = stopping.map(|()| Some(Err(shutting_down())));
         let responses = responses.map(Some).chain(stream::once(future::ready(None)));
@@ -151,7 +154,8 @@ impl Tercet for Api {
     }
 
     async fn load(&self, request: Request<Streaming<LoadRequest>>) -> Reply<Self::LoadStream> {
-        let (cluster, requests, deadline) = self.open(request).await?;
+        let requests = Messages::of(&request)?;
+        let (cluster, _, deadline) = self.open(request).await?;
         let admission = self.admission.clone();
         self.until_shutdown(respond(|outbox| {
             load::run(cluster, admission, requests, deadline, outbox)
@@ -163,7 +167,10 @@ impl Tercet for Api {
     }
 
     async fn query_many(&self, request: Request<QueryManyRequest>) -> Reply<Self::QueryManyStream> {
-        self.read(request, query::query_many).await
+        let shards = self.cluster(Deadline::of(request.metadata())).await?.topology().shards.len();
+        let room = self.limiter.room_for_patterns(&request.get_ref().patterns, shards)?;
+        let responses = self.read(request, query::query_many).await?;
+        Ok(responses.map(|responses| responses.inspect(move |_| _ = &room).boxed()))
     }
 
     async fn export(&self, request: Request<ExportRequest>) -> Reply<Self::ExportStream> {
@@ -216,7 +223,8 @@ impl Pipeline for Api {
     type OpenStream = Responses<PipelineResponse>;
 
     async fn open(&self, request: Request<Streaming<PipelineRequest>>) -> Reply<Self::OpenStream> {
-        Ok(Response::new(pipeline::serve(self.clone(), request.into_inner())))
+        let role = Role::of(request.extensions());
+        Ok(Response::new(pipeline::serve(self.clone(), role, Messages::of(&request)?)))
     }
 }
 

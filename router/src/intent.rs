@@ -40,16 +40,11 @@ pub(crate) fn locate_all(
     patterns.into_iter().map(locate).collect()
 }
 
-/// Checks a list of predicates, and gives their CIDs and their joined fingerprints.
-pub(crate) fn cids_of(
-    cluster: &Cluster,
-    terms: Vec<v1::Term>,
-) -> Result<(Vec<Cid>, Vec<u8>), Status> {
+/// Checks a list of predicates, and gives their CIDs.
+pub(crate) fn cids_of(terms: Vec<v1::Term>) -> Result<Vec<Cid>, Status> {
     within("predicates in one request", terms.len(), MAX_PATTERNS)?;
     let cids = terms.into_iter().map(|term| Ok(Term::try_from(term)?.cid()));
-    let cids = cids.collect::<Result<Vec<_>, Malformed>>()?;
-    let fingerprints = fingerprints_of(cluster, &cids);
-    Ok((cids, fingerprints))
+    Ok(cids.collect::<Result<_, Malformed>>()?)
 }
 
 pub(crate) fn fingerprints_of(cluster: &Cluster, cids: &[Cid]) -> Vec<u8> {

@@ -19,7 +19,7 @@ use tonic::Status;
 use crate::cluster::Cluster;
 use crate::cursor::{Purpose, Seal};
 use crate::deadline::Deadline;
-use crate::intent::{cids_of, locate_all};
+use crate::intent::{cids_of, fingerprints_of, locate_all};
 use crate::rulebook::Located;
 use crate::scatter::{Found, Plan, Scatter};
 
@@ -93,7 +93,8 @@ pub(crate) async fn query(
         vec![pattern.unwrap_or_default()],
         predicates.is_empty().then_some(READS_ALL),
     )?[0];
-    let (kept, predicates) = cids_of(&cluster, predicates)?;
+    let kept = cids_of(predicates)?;
+    let predicates = fingerprints_of(&cluster, &kept);
     let seal = Seal::new(&cluster, Purpose::Page, &pattern, &predicates);
     let cursor: Option<PageCursor> =
         (!cursor.is_empty()).then(|| seal.open(&cursor)).transpose()?;

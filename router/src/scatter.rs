@@ -200,8 +200,14 @@ impl Scatter {
             && let Some((node, (tasks, start))) = self.unassigned.pop_first()
         {
             self.next_call += 1;
-            let mut call =
-                Call { id: self.next_call, node, tasks, resumed: self.begun, stream: None, read_ahead: None };
+            let mut call = Call {
+                id: self.next_call,
+                node,
+                tasks,
+                resumed: self.begun,
+                stream: None,
+                read_ahead: None,
+            };
             let Plan { count, explain, estimate, deadline, .. } = self.plan;
             let mut may_glance = call.tasks.len() <= MAX_GLANCED_TASKS
                 && !(count || explain)

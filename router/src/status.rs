@@ -30,9 +30,8 @@ impl Cluster {
         survey
     }
 
-    /// The groups that have no leader with a quorum.
-    pub async fn leaderless(&self) -> Vec<Group> {
-        let survey = self.survey(Vec::new(), true).await;
+    /// The groups for which a survey found no leader.
+    pub fn leaderless(&self, survey: &Survey) -> Vec<Group> {
         // A shard that is still being filled serves nobody yet.
         let serving =
             self.topology().groups().take(1 + self.topology().rules().layout().shards as usize);
@@ -70,7 +69,10 @@ impl Cluster {
 
     pub async fn status(&self) -> StatusResponse {
         let (head, survey) = match timeout(ANSWER, self.quick_head()).await {
-            Ok(Some(head)) => (head.clone(), self.survey_at(&head).await),
+            // Shards do not catch up with a restore until it ends.
+            Ok(Some(head)) if self.topology().restoring().is_none() => {
+                (head.clone(), self.survey_at(&head).await)
+            }
             _ => {
                 let survey = self.survey(Vec::new(), true).await;
                 (self.last_head().unwrap_or_default(), survey)
@@ -118,12 +120,13 @@ impl Cluster {
                 promotion_threshold: topology.rules().promotion_threshold,
                 spread_threshold: topology.rules().spread_threshold,
                 profile: topology.rules().profile,
+                batch_size: topology.batch_limit(),
             }),
         }
     }
 }
 
-fn spread_key(key: &internal::SpreadKey) -> SpreadKey {
+pub(crate) fn spread_key(key: &internal::SpreadKey) -> SpreadKey {
     let term = |spelling: &String| key.raw.is_empty().then(|| TermRef::trusted(spelling).into());
     SpreadKey { subject: term(&key.subject), predicate: term(&key.predicate), raw: key.raw.clone() }
 }
@@ -189,7 +192,9 @@ fn activities(topology: &Topology, survey: &Survey) -> Vec<Activity> {
     }
     let tidy =
         reports.iter().filter(|report| report.through >= layout.tx && !report.untidy).count();
-    if tidy < reports.len() {
+    if let Some(restore) = topology.restoring() {
+        add(format!("an unfinished restore of transaction {}", restore.tx), 0, 0);
+    } else if tidy < reports.len() {
         add(
             "shards erasing the data that moved away, once the reads that began before have ended"
                 .into(),

@@ -16,12 +16,16 @@
 
 mod harness;
 
+mod auth;
+mod backup;
 mod bad_folders;
 mod bad_requests;
 mod brick;
 mod catch_up;
 mod chaos;
 mod cli;
+mod compatibility;
+mod configuration;
 mod conformance;
 mod console;
 mod crashes;
@@ -34,8 +38,12 @@ mod history_model;
 mod inline_writes;
 mod interop;
 mod kinds;
+mod limits;
 mod loading;
+mod manual;
+mod monitoring;
 mod outages;
+mod package;
 mod pipeline;
 mod retention;
 mod retries;
@@ -44,6 +52,7 @@ mod setup;
 mod shutdown;
 mod sparql;
 mod terms;
+mod tls;
 mod verify;
 mod watch;
 mod zeromq;

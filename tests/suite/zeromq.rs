@@ -51,7 +51,7 @@ async fn pull_pushes_back_and_pub_resumes_through_an_outage() {
     let mut cluster = Cluster::up(&[options, SOCKETS].concat()).await;
     let passed_on = ["--query-timeout", "--query-memory-mb"];
     let passed_on = passed_on.map(|flag| cluster.router.service.option(flag));
-    assert_eq!(passed_on, [Some("1m 30s"), Some("64")]);
+    assert_eq!(passed_on, [Some("90"), Some("64")]);
 
     let mut client = script(&cluster.router, "zeromq_outage.py");
     client.args(addresses(&cluster.supervisor.log())).stdin(Stdio::piped());

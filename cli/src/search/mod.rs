@@ -50,7 +50,7 @@ impl Command {
 pub struct Maybe {
     #[command(flatten)]
     triple: TripleArguments,
-#[command(flatten)]
+    #[command(flatten)]
     read: ReadFlags,
     /// Print 0 for "no" and 1 for "maybe"
     #[arg(long)]

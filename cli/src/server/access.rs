@@ -63,17 +63,21 @@ impl AccessFlags {
         let (tokens, path) = (self.tokens()?, folder.join(MEMBERS_FILE));
         if tokens.is_empty() {
             if path.exists() {
-                warn!("authentication is off, as no token is given, but this cluster has had it on");
+                warn!(
+                    "authentication is off, as no token is given, but this cluster has had it on"
+                );
             }
             return Ok(Vec::new());
         }
         save(&tokens, &path).with_context(|| format!("cannot write {}", path.display()))?;
-        let path = path.to_str().context("the folder's name is not UTF-8, as cluster.json needs")?;
+        let path =
+            path.to_str().context("the folder's name is not UTF-8, as cluster.json needs")?;
         Ok(vec!["--tokens-file".into(), path.into()])
     }
 
     fn given(&self) -> impl Iterator<Item = (Role, &str)> {
-        let flags = Role::ALL.into_iter().zip([&self.read_token, &self.write_token, &self.admin_token]);
+        let flags =
+            Role::ALL.into_iter().zip([&self.read_token, &self.write_token, &self.admin_token]);
         flags.filter_map(|(role, token)| Some((role, token.as_deref()?)))
     }
 
@@ -86,7 +90,11 @@ impl AccessFlags {
                 add_line(&mut tokens, line.trim())
                     .with_context(|| format!("{}:{number}", path.display()))?;
             }
-            ensure!(!tokens.is_empty(), "{} has no token: add a line `admin TOKEN`", path.display());
+            ensure!(
+                !tokens.is_empty(),
+                "{} has no token: add a line `admin TOKEN`",
+                path.display()
+            );
         }
         for (role, token) in self.given() {
             let variable = role.name().to_uppercase();
@@ -116,7 +124,8 @@ fn add_line(tokens: &mut Tokens, line: &str) -> Result<()> {
         return Ok(());
     }
     let words: Vec<_> = line.split_whitespace().collect();
-    let (Some(role), [_, token]) = (words.first().copied().and_then(Role::named), &words[..]) else {
+    let (Some(role), [_, token]) = (words.first().copied().and_then(Role::named), &words[..])
+    else {
         bail!("expected read, write or admin, and then one token");
     };
     let digest = match token.strip_prefix(DIGEST_PREFIX) {

@@ -13,14 +13,20 @@ use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use rustix::process::{Pid, Signal, kill_process};
 use serde::Serialize;
-use tercet_client::{Client, NodeId, Status};
+use tercet_client::NodeId;
 use tercet_node::{Node, NodeConfig, NodeError};
 use tokio::process::{Child, Command};
 use tracing::{info, warn};
 
+use super::access::AccessFlags;
 use super::doors::FrontDoors;
+use super::exposure::Exposure;
 use super::flags::Tuning;
 use super::layout::{Layout, Shape, write_json};
+use super::logs::Logs;
+use super::readiness;
+use super::settings::{self, Given};
+use super::tls::TlsFlags;
 use crate::signals::StopSignals;
 
 /// How long a member may take to shut down before it is killed.
@@ -36,7 +42,13 @@ pub struct Up {
     #[command(flatten)]
     doors: FrontDoors,
     #[command(flatten)]
-    tuning: Tuning,
+    access: AccessFlags,
+    #[command(flatten)]
+    tls: TlsFlags,
+    #[command(flatten)]
+    _tuning: Tuning,
+    #[command(flatten)]
+    pub logs: Logs,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
@@ -54,8 +66,8 @@ struct Member {
     pid: Option<u32>,
     /// Where it serves gRPC.
     address: SocketAddr,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    http: Option<SocketAddr>,
+    /// Where it serves health and metrics.
+    http: SocketAddr,
     command: Vec<String>,
     /// `None` before it starts and once it is reaped, so that a reused pid is never signalled.
     #[serde(skip)]
@@ -63,8 +75,10 @@ struct Member {
 }
 
 impl Up {
-    pub async fn run(mut self) -> Result<()> {
+    pub async fn run(mut self, given: Given) -> Result<()> {
         let mut signals = StopSignals::catch()?;
+        let (authenticated, doors) = (self.access.is_on(), self.doors.addresses());
+        let tls = self.tls.load(Exposure { authenticated, doors, listen: None, dials: false })?;
         let folder = fs::create_dir_all(&self.data).and_then(|()| self.data.canonicalize());
         let folder = folder.with_context(|| format!("cannot use {}", self.data.display()))?;
         let _lock = lock(&folder)?;
@@ -76,7 +90,11 @@ impl Up {
                 address.set_port(port);
             }
         }
-        let mut members = self.members(&folder, &layout)?;
+        if authenticated {
+            self.tls.certify_members(folder.join("certs"))?;
+        }
+        let readiness = readiness::of_router(self.doors.grpc, tls.server.as_ref())?;
+        let mut members = self.members(&given, &folder, &layout)?;
         self.check_ports(&members).await?;
 
         let result = async {
@@ -86,7 +104,7 @@ impl Up {
             let list = folder.join("cluster.json");
             write_json(&list, &members)?;
             info!("started {} nodes and a router, listed in {}", members.len() - 1, list.display());
-            supervise(&mut members, self.doors.grpc, &mut signals).await
+            supervise(&mut members, readiness, &mut signals).await
         };
         let result = result.await;
         // The router's last calls need the nodes.
@@ -98,7 +116,8 @@ impl Up {
     /// Fails before anything starts, and while `cluster.json` still lists any survivors.
     async fn check_ports(&self, members: &[Member]) -> Result<()> {
         let nodes = members.iter().filter(|member| member.role == Role::Node);
-        for Member { address, id, .. } in nodes {
+        let ports = nodes.flat_map(|node| [(node.id, node.address), (node.id, node.http)]);
+        for (id, address) in ports {
             std::net::TcpListener::bind(address).with_context(|| {
                 format!("node {id} cannot listen on {address} (is it still running from before?)")
             })?;
@@ -106,17 +125,25 @@ impl Up {
         self.doors.bind().await.map(drop)
     }
 
-    fn members(&self, folder: &Path, layout: &Layout) -> Result<Vec<Member>> {
+    fn members(&self, given: &Given, folder: &Path, layout: &Layout) -> Result<Vec<Member>> {
         let program = utf8(&std::env::current_exe().context("cannot find the tercet program")?)?;
+        let mut protection = self.access.hand_down(folder)?;
+        for (flag, path) in self.tls.member_flags() {
+            protection.extend([flag.into(), utf8(&std::path::absolute(path)?)?]);
+        }
         let command = |role: &str, flags: &[(&str, String)]| -> Vec<String> {
             let flags = flags.iter().flat_map(|(flag, value)| [flag.to_string(), value.clone()]);
-            [program.clone(), role.into()].into_iter().chain(flags).collect()
+            [program.clone(), role.into()]
+                .into_iter()
+                .chain(flags)
+                .chain(protection.clone())
+                .collect()
         };
         let nodes = || layout.nodes.iter().copied().zip(1..);
         let peers: Vec<_> = nodes().map(|(address, id)| format!("{id}={address}")).collect();
 
         let mut members = Vec::new();
-        for (address, id) in nodes() {
+        for ((address, id), &http) in nodes().zip(&layout.node_http) {
             let data = folder.join(format!("node-{id}"));
             if was_removed(id as NodeId, &data) {
                 info!("node {id} has been removed from the cluster, and is not started");
@@ -126,13 +153,14 @@ impl Up {
                 ("--id", id.to_string()),
                 ("--data", utf8(&data)?),
                 ("--listen", address.to_string()),
+                ("--http", http.to_string()),
                 ("--peers", peers.join(",")),
                 ("--shards", layout.shards.to_string()),
                 ("--replicas", layout.replicas.to_string()),
             ];
             let mut command = command("node", &flags);
-            command.extend(self.tuning.arguments());
-            members.push(Member::new(Role::Node, id, address, command));
+            command.extend(given.passed_on(&command)?);
+            members.push(Member::new(Role::Node, id, address, http, command));
         }
         ensure!(
             !members.is_empty(),
@@ -141,10 +169,11 @@ impl Up {
             folder.display()
         );
         let seeds: Vec<_> = members.iter().map(|node| node.address.to_string()).collect();
-        let mut command = command("router", &[("--nodes", seeds.join(","))]);
-        command.extend(self.doors.arguments());
-        let router = Member::new(Role::Router, 1, self.doors.grpc, command);
-        members.push(Member { http: Some(self.doors.http), ..router });
+        let (grpc, http) = (self.doors.grpc.to_string(), self.doors.http.to_string());
+        let flags = [("--nodes", seeds.join(",")), ("--grpc", grpc), ("--http", http)];
+        let mut command = command("router", &flags);
+        command.extend(given.passed_on(&command)?);
+        members.push(Member::new(Role::Router, 1, self.doors.grpc, self.doors.http, command));
         Ok(members)
     }
 }
@@ -176,12 +205,12 @@ fn lock(folder: &Path) -> Result<File> {
 /// Reaps members as they die, until a signal comes or the cluster turns out unable to start.
 async fn supervise(
     members: &mut [Member],
-    grpc: SocketAddr,
+    readiness: impl Future<Output = String>,
     signals: &mut StopSignals,
 ) -> Result<()> {
     let mut working_nodes = members.iter().filter(|member| member.role == Role::Node).count();
     let mut exits: FuturesUnordered<_> = members.iter_mut().map(Member::reap).collect();
-    let mut readiness = pin!(wait_until_ready(Client::new(grpc.to_string())?));
+    let mut readiness = pin!(readiness);
     let mut ready = false;
     loop {
         tokio::select! {
@@ -196,9 +225,9 @@ async fn supervise(
                     ensure!(working_nodes > 0, "no node could start");
                 }
             }
-            () = &mut readiness, if !ready => {
+            url = &mut readiness, if !ready => {
                 ready = true;
-                info!("ready on http://{grpc}");
+                info!("ready on {url}");
             }
         }
     }
@@ -209,23 +238,20 @@ fn failed(status: ExitStatus) -> bool {
     status.code().is_some_and(|code| code != 0)
 }
 
-async fn wait_until_ready(client: Client) {
-    let led = |status: Status| {
-        status.catalog.leader.is_some() && status.shards.iter().all(|shard| shard.leader.is_some())
-    };
-    while !client.status().await.is_ok_and(led) {
-        tokio::time::sleep(Duration::from_millis(200)).await;
-    }
-}
-
 async fn stop(members: &mut [Member], role: Role) -> Result<()> {
     let stops = members.iter_mut().filter(|member| member.role == role).map(Member::stop);
     futures::future::join_all(stops).await.into_iter().collect()
 }
 
 impl Member {
-    fn new(role: Role, id: usize, address: SocketAddr, command: Vec<String>) -> Self {
-        Self { role, id, pid: None, address, http: None, command, child: None }
+    fn new(
+        role: Role,
+        id: usize,
+        address: SocketAddr,
+        http: SocketAddr,
+        command: Vec<String>,
+    ) -> Self {
+        Self { role, id, pid: None, address, http, command, child: None }
     }
 
     fn name(&self) -> String {
@@ -239,6 +265,9 @@ impl Member {
     fn start(&mut self, threads: usize) -> Result<()> {
         const THREADS: &str = "TOKIO_WORKER_THREADS";
         let mut command = Command::new(&self.command[0]);
+        for variable in settings::variables() {
+            command.env_remove(variable);
+        }
         // More threads than cores would only wake each other.
         command.env(THREADS, std::env::var_os(THREADS).unwrap_or(threads.to_string().into()));
         let child = command.args(&self.command[1..]).stdin(Stdio::null()).spawn();

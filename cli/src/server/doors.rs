@@ -61,7 +61,10 @@ impl FrontDoors {
         let mut limits = SparqlLimits::default();
         limits.time = self.query_timeout.unwrap_or(limits.time);
         limits.memory_bytes = self.query_memory_mb.map_or(limits.memory_bytes, bytes);
-        router.inline_bytes(self.inline_bytes.into()).sparql_limits(limits).limits(self.limits.limits())
+        router
+            .inline_bytes(self.inline_bytes.into())
+            .sparql_limits(limits)
+            .limits(self.limits.limits())
     }
 
     pub async fn bind(self) -> Result<Listeners> {

@@ -10,13 +10,19 @@ use clap::Args;
 use futures::FutureExt;
 use tercet_model::NodeId;
 use tercet_node::{Node, NodeConfig};
+use tercet_proto::auth::Access;
 use tercet_router::{Router, Seeds};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tracing::info;
 
+use super::access::AccessFlags;
 use super::doors::{FrontDoors, Listeners};
+use super::exposure::Exposure;
 use super::flags::{Tuning, bind, parse_address};
+use super::logs::Logs;
+use super::node_http::NodeHttp;
+use super::tls::{Tls, TlsFlags};
 use crate::signals::StopSignals;
 
 pub const DEFAULT_SHARDS: u32 = 8;
@@ -28,11 +34,15 @@ pub fn default_replicas(nodes: usize) -> u32 {
 
 #[derive(Args)]
 pub struct Serve {
+    #[command(flatten)]
+    pub logs: Logs,
     /// The data folder, which is created if need be
     #[arg(long, value_name = "DIR")]
     data: PathBuf,
     #[command(flatten)]
     doors: FrontDoors,
+    #[command(flatten)]
+    access: AccessFlags,
     /// Where to listen for other nodes, so that they can join this store
     #[arg(long, value_name = "ADDR", value_parser = parse_address)]
     listen: Option<SocketAddr>,
@@ -43,20 +53,28 @@ pub struct Serve {
     #[arg(long, value_name = "N", default_value_t = 4)]
     shards: u32,
     #[command(flatten)]
+    tls: TlsFlags,
+    #[command(flatten)]
     tuning: Tuning,
 }
 
 impl Serve {
     pub async fn run(self) -> Result<()> {
         let signals = StopSignals::catch()?;
+        let access = self.access.open()?;
         let mut config = NodeConfig::new(self.data);
+        let (authenticated, doors) = (self.access.is_on(), self.doors.addresses());
+        let tls =
+            self.tls.load(Exposure { authenticated, doors, listen: self.listen, dials: false })?;
+        config.transport = tls.transport.clone();
         config.advertise = self.advertise;
         config.shards = self.shards;
         self.tuning.apply(&mut config);
         let (node, listener) = open_node(config, self.listen).await?;
         let (stop_router, stop_node) = (CancellationToken::new(), CancellationToken::new());
         let router =
-            start_router(Seeds::Local(node.link()), self.doors, stop_router.clone()).await?;
+            start_router(Seeds::Local(node.link()), access, self.doors, tls, stop_router.clone())
+                .await?;
 
         // The node outlives the router, whose last calls need it. If either ends, both stop.
         let router = router.inspect(|_| stop_node.cancel());
@@ -72,6 +90,8 @@ impl Serve {
 
 #[derive(Args)]
 pub struct RunNode {
+    #[command(flatten)]
+    pub logs: Logs,
     /// This node's number, from 1 [default: the folder's, the next free one, or 1]
     #[arg(long, value_name = "N")]
     pub id: Option<NodeId>,
@@ -81,6 +101,8 @@ pub struct RunNode {
     /// Where to listen for other members
     #[arg(long, value_name = "ADDR", value_parser = parse_address)]
     listen: SocketAddr,
+    #[command(flatten)]
+    http: NodeHttp,
     /// Every founding node, this one included, separated by commas
     #[arg(long, requires = "id", value_name = "ID=HOST:PORT", value_delimiter = ',')]
     #[arg(value_parser = parse_peer)]
@@ -98,6 +120,10 @@ pub struct RunNode {
     #[arg(long, value_name = "N")]
     replicas: Option<u32>,
     #[command(flatten)]
+    tls: TlsFlags,
+    #[command(flatten)]
+    access: AccessFlags,
+    #[command(flatten)]
     tuning: Tuning,
 }
 
@@ -110,6 +136,15 @@ impl RunNode {
     pub async fn run(self) -> Result<()> {
         let signals = StopSignals::catch()?;
         let mut config = NodeConfig::new(self.data);
+        let access = self.access.open()?;
+        let (authenticated, doors) = (access.is_on(), self.http.addresses());
+        let tls = self.tls.load(Exposure {
+            authenticated,
+            doors,
+            listen: Some(self.listen),
+            dials: true,
+        })?;
+        config.transport = tls.transport.clone();
         (config.id, config.join, config.advertise) = (self.id, self.join, self.advertise);
         config.peers = BTreeMap::from_iter(self.peers.iter().cloned());
         ensure!(config.peers.len() == self.peers.len(), "--peers gives one id twice");
@@ -119,6 +154,7 @@ impl RunNode {
         #[cfg(debug_assertions)]
         super::faults::listen(Some(&mut config))?;
         let (node, listener) = open_node(config, Some(self.listen)).await?;
+        let _pages = self.http.serve(&node, &tls, &access).await?;
 
         let stop = CancellationToken::new();
         let node = async { Ok(node.run(listener, stop.clone()).await?) };
@@ -149,9 +185,15 @@ async fn open_node(
 
 #[derive(Args)]
 pub struct RunRouter {
+    #[command(flatten)]
+    pub logs: Logs,
     /// Some of the cluster's nodes, separated by commas. The router learns the rest from them
     #[arg(long, required = true, value_name = "HOST:PORT", value_delimiter = ',')]
     nodes: Vec<String>,
+    #[command(flatten)]
+    tls: TlsFlags,
+    #[command(flatten)]
+    access: AccessFlags,
     #[command(flatten)]
     doors: FrontDoors,
 }
@@ -162,7 +204,12 @@ impl RunRouter {
         #[cfg(debug_assertions)]
         super::faults::listen(None)?;
         let stop = CancellationToken::new();
-        let router = start_router(Seeds::Addresses(self.nodes), self.doors, stop.clone()).await?;
+        let access = self.access.open()?;
+        let (authenticated, doors) = (self.access.is_on(), self.doors.addresses());
+        let tls = self.tls.load(Exposure { authenticated, doors, listen: None, dials: true })?;
+        let router =
+            start_router(Seeds::Addresses(self.nodes), access, self.doors, tls, stop.clone())
+                .await?;
         until_stopped(router, signals, &stop).await
     }
 }
@@ -170,13 +217,18 @@ impl RunRouter {
 /// Binds a router's ports, and returns the future that runs it.
 async fn start_router(
     seeds: Seeds,
+    access: Access,
     doors: FrontDoors,
+    tls: Tls,
     stop: CancellationToken,
 ) -> Result<impl Future<Output = Result<()>>> {
-    let mut router = doors.configure(Router::new(seeds)?);
+    let mut router =
+        doors.configure(Router::new(seeds)?.transport(tls.transport.clone()).access(access));
     let Listeners { grpc, http, zeromq } = doors.bind().await?;
-    info!("gRPC is on http://{} and HTTP is on http://{}", grpc.local_addr()?, http.local_addr()?);
-    info!("the console is on http://{}/", http.local_addr()?);
+    let [grpc, http] =
+        [grpc, http].map(|it| tls.door(it).max_connections(doors.limits.max_connections));
+    info!("gRPC is on {} and HTTP is on {}", grpc.url()?, http.url()?);
+    info!("the console is on {}/", http.url()?);
     for (socket, name, listener) in zeromq {
         info!("ZeroMQ {name} is on tcp://{}", listener.local_addr()?);
         router = router.zeromq(socket, listener);

@@ -1,18 +1,33 @@
-//! The commands that run a store: `serve`, `node` and `router` in `members`, and `cluster up` in
-//! `cluster`, which keeps its ports in a `layout`. They share the flags of a router's `doors`,
-//! and other `flags`. `faults` is the chaos suite's way into a debug build.
+//! The commands that run a store.
+//!
+//! - `serve`, `node` and `router` are in `members`, with a node's pages in `node_http`.
+//! - `cluster up` is in `cluster`. It keeps its ports in a `layout`, and waits for `readiness`.
+//! - They share the flags of `doors`, `limits`, `access` and `logs`, and other `flags`, all of which
+//!   `settings` also reads from a file and the environment.
+//! - `tls` loads certificates, and refuses an unguarded `exposure`.
+//! - `faults` is the chaos suite's way into a debug build.
 
+mod access;
 mod cluster;
 mod doors;
+mod exposure;
 #[cfg(debug_assertions)]
 mod faults;
 mod flags;
 mod layout;
+mod limits;
+mod logs;
 mod members;
+mod node_http;
+mod readiness;
+pub mod settings;
+mod tls;
 
+pub use access::refuse_client_token;
 use anyhow::Result;
 use clap::Subcommand;
 pub use cluster::Up;
+pub use logs::Logs;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -31,6 +46,14 @@ impl Command {
             Self::Serve(_) => None,
             Self::Node(node) => Some(node.id.map_or("node".into(), |id| format!("node {id}"))),
             Self::Router(_) => Some("router".into()),
+        }
+    }
+
+    pub fn logs(&self) -> Logs {
+        match self {
+            Self::Serve(command) => command.logs,
+            Self::Node(command) => command.logs,
+            Self::Router(command) => command.logs,
         }
     }
 

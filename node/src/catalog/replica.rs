@@ -20,6 +20,7 @@ use tonic::Status;
 use super::audit::audit;
 use super::machine::Catalog;
 use super::readers::Readers;
+use super::restore::check_revision;
 use super::takers::Takers;
 use super::view::CatalogView;
 use crate::NodeError;
@@ -76,7 +77,7 @@ impl CatalogReplica {
         Ok(clock.read())
     }
 
-    async fn propose(&self, command: CatalogCommand) -> Result<Verdicts, Status> {
+    pub(super) async fn propose(&self, command: CatalogCommand) -> Result<Verdicts, Status> {
         let (time, clock) = (clock::now(), self.lease_clock()?);
         let applied = std::mem::take(&mut *self.applied.lock()).into_iter();
         let applied = applied.map(|(shard, through)| ShardPosition { shard, through }).collect();
@@ -92,7 +93,7 @@ impl CatalogReplica {
 
     pub async fn commit(&self, commits: Vec<Commit>) -> Result<Verdicts, Status> {
         let Some(node) = self.replica.full_node() else {
-            return self.log_commits(commits).await;
+            return self.replica.while_there_is_room(self.log_commits(commits)).await;
         };
         // A retry must learn of its transaction even when nothing can be written.
         self.replica.confirm().await?;
@@ -126,6 +127,7 @@ impl CatalogReplica {
     }
 
     pub async fn retain(&self, rule: RetentionRule) -> Result<Head, Status> {
+        self.replica.view()?.require_whole()?;
         self.propose(CatalogCommand { retention: Some(rule), ..Default::default() }).await?;
         Ok(self.replica.view()?.head(0))
     }
@@ -143,6 +145,7 @@ impl CatalogReplica {
         if new == *old {
             return Ok(old);
         }
+        check_revision(&old, &new)?;
         new.epoch += 1;
         if !self
             .propose(CatalogCommand { revision: Some(new), ..Default::default() })
@@ -171,6 +174,7 @@ impl CatalogReplica {
         let view = self.replica.view()?;
         let mut head = Head { clock: self.lease_clock()?, ..view.head(request.known_epoch) };
         if let Some(time) = request.find_time {
+            view.require_whole()?;
             head.found_tx = self.replica.read(move || view.tx_at(time)).await?;
         }
         Ok(head)
@@ -204,13 +208,17 @@ impl CatalogReplica {
         advance.ok_or_else(|| Status::unavailable("its catalog replica does not know the shard"))
     }
 
+    /// A view with the records of all transactions up to `last`.
+    pub(super) async fn reaching(&self, last: u64) -> Result<Arc<CatalogView>, Status> {
+        let reaches =
+            |view: &CatalogView| view.state.tx >= last && view.topology.restoring().is_none();
+        self.replica.wait(reaches).await;
+        let behind = || Status::unavailable(format!("it has not reached transaction {last}"));
+        Some(self.replica.view()?).filter(|view| reaches(view)).ok_or_else(behind)
+    }
+
     pub async fn describe(&self, txs: Vec<u64>) -> Result<Vec<Transaction>, Status> {
-        let last = txs.iter().copied().max().unwrap_or(0);
-        self.replica.wait(|view| view.state.tx >= last).await;
-        let view = self.replica.view()?;
-        if view.state.tx < last {
-            return Err(Status::unavailable(format!("it has not reached transaction {last}")));
-        }
+        let view = self.reaching(txs.iter().copied().max().unwrap_or(0)).await?;
         if txs.iter().any(|&tx| tx < view.horizon().tx) {
             return Err(trailers::before_horizon(TxId(view.horizon().tx)));
         }

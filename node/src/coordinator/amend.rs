@@ -5,12 +5,11 @@ use tercet_proto::internal::amendment::Change;
 use tercet_proto::internal::{Amendment, Conversion, Join, Member, Topology};
 use tercet_proto::link;
 use tercet_proto::members::Survey;
-use tercet_proto::topology::Group;
+use tercet_proto::topology::{Group, MAX_BATCH_SIZE, MAX_REGISTRATIONS};
 use tercet_proto::v1::reshape_request::Change as Reshape;
 use tonic::Status;
 
 /// The topology goes whole to every member, so what it can hold is bounded.
-const MAX_REGISTRATIONS: usize = 100_000;
 const MAX_TOPOLOGY_BYTES: usize = 16 << 20;
 const MAX_WAITING_CONVERSIONS: usize = 32;
 
@@ -42,7 +41,7 @@ pub(super) fn apply(
     };
     match wish {
         Reshape::RemoveNode(node) => remove(topology, node, survey)?,
-        Reshape::Replicas(0) | Reshape::SpreadThreshold(0) => {
+        Reshape::Replicas(0) | Reshape::PromotionThreshold(0) | Reshape::SpreadThreshold(0) => {
             return Err(Status::invalid_argument("it must be at least 1"));
         }
         Reshape::Replicas(replicas) => {
@@ -62,6 +61,10 @@ pub(super) fn apply(
         }
         Reshape::SpreadThreshold(values) => {
             topology.rules.get_or_insert_default().spread_threshold = values
+        }
+        Reshape::BatchSize(writes @ 1..=MAX_BATCH_SIZE) => topology.batch_size = writes,
+        Reshape::BatchSize(_) => {
+            return Err(Status::invalid_argument(format!("it must be from 1 to {MAX_BATCH_SIZE}")));
         }
     }
     Ok(())

@@ -108,8 +108,8 @@ async fn before_page(State(access): State<Access>, request: Request, next: Next)
 
 fn refusal(status: &Status) -> Response {
     let text = format!("{}\n", status.message());
-    let mut response = (StatusCode::FORBIDDEN, status.metadata().clone().into_headers(), text)
-        .into_response();
+    let mut response =
+        (StatusCode::FORBIDDEN, status.metadata().clone().into_headers(), text).into_response();
     if status.code() == Code::Unauthenticated {
         *response.status_mut() = StatusCode::UNAUTHORIZED;
         for challenge in CHALLENGES {

@@ -36,14 +36,18 @@ impl Arrival {
     pub async fn has_more(&mut self) -> Result<bool, Status> {
         while self.chunk.is_empty() {
             let Some(chunk) = self.chunks.next().await else { return Ok(false) };
-            self.chunk =
-                chunk.map_err(|error| Status::cancelled(format!("the request broke off: {error}")))?;
+            self.chunk = chunk
+                .map_err(|error| Status::cancelled(format!("the request broke off: {error}")))?;
         }
         Ok(true)
     }
 
     /// Reads `most` bytes, or fewer if the body ends. `room` grows to cover them.
-    pub async fn read(&mut self, most: usize, mut room: Option<&mut Room>) -> Result<Bytes, Status> {
+    pub async fn read(
+        &mut self,
+        most: usize,
+        mut room: Option<&mut Room>,
+    ) -> Result<Bytes, Status> {
         if self.chunk.len() >= most {
             room.map_or(Ok(()), |room| room.grow_to(most))?;
             return Ok(self.chunk.split_to(most));
@@ -66,6 +70,10 @@ impl Arrival {
     /// Throws the rest away, for a while. Closing a socket that has unread data resets it, and the
     /// sender would lose its refusal.
     pub async fn discard(self) {
-        _ = tokio::time::timeout(PATIENCE, self.chunks.take_while(|chunk| std::future::ready(chunk.is_ok())).count()).await;
+        _ = tokio::time::timeout(
+            PATIENCE,
+            self.chunks.take_while(|chunk| std::future::ready(chunk.is_ok())).count(),
+        )
+        .await;
     }
 }

@@ -58,7 +58,9 @@ impl Limiter {
         match path {
             // A write's answer is never refused, since the write has happened.
             "/tercet.v1.Tercet/Transact" => (&self.requests, whole, Answer::Free),
-            "/tercet.v1.Tercet/Watch" => (&self.watchers, whole, Answer::Watch(self.answer_memory.empty())),
+            "/tercet.v1.Tercet/Watch" => {
+                (&self.watchers, whole, Answer::Watch(self.answer_memory.empty()))
+            }
             LOAD => (&self.loads, Reading::Streamed, Answer::Free),
             PIPELINE => (&self.pipelines, Reading::Streamed, Answer::Free),
             _ if path.starts_with("/grpc.health.") => (&self.health_checks, health, Answer::Free),
@@ -110,7 +112,11 @@ async fn read_prefix(arrival: &mut Arrival, limit: usize) -> Result<(Bytes, usiz
     if length > limit { Err(too_large(limit)) } else { Ok((prefix, length)) }
 }
 
-async fn read_message(arrival: &mut Arrival, length: usize, room: Option<&mut Room>) -> Result<Bytes, Status> {
+async fn read_message(
+    arrival: &mut Arrival,
+    length: usize,
+    room: Option<&mut Room>,
+) -> Result<Bytes, Status> {
     Some(arrival.read(length, room).await?).filter(|it| it.len() == length).ok_or_else(cut_short)
 }
 

@@ -42,7 +42,9 @@ impl Limiter {
 async fn guard(State(limiter): State<Arc<Limiter>>, request: Request, next: Next) -> Response {
     let limit = match request.uri().path() {
         // These read no body, and matter most under overload.
-        "/health" | "/ready" | "/metrics" | "/metrics/prometheus" => return next.run(request).await,
+        "/health" | "/ready" | "/metrics" | "/metrics/prometheus" => {
+            return next.run(request).await;
+        }
         "/sparql" => MAX_REQUEST_BYTES,
         _ => MAX_BODY_BYTES,
     };
@@ -50,9 +52,11 @@ async fn guard(State(limiter): State<Arc<Limiter>>, request: Request, next: Next
     let stated = body.size_hint().lower().try_into().unwrap_or(usize::MAX);
     let mut arrival = Arrival::new(body);
     match limiter.admit(&mut arrival, stated, limit).await {
-        Ok((body, rooms)) => {
-            holding(next.run(Request::from_parts(head, Body::from(body))).await, rooms, Answer::Free)
-        }
+        Ok((body, rooms)) => holding(
+            next.run(Request::from_parts(head, Body::from(body))).await,
+            rooms,
+            Answer::Free,
+        ),
         Err(status) => {
             if status.code() != Code::DeadlineExceeded {
                 tokio::spawn(arrival.discard());
@@ -72,7 +76,7 @@ fn refusal(status: Status) -> Response {
     let mut response = (code, format!("{}\n", status.message())).into_response();
     let headers = response.headers_mut();
     headers.insert("tercet-outcome", HeaderValue::from_static("not-committed"));
-    
+
     if let Some(pause) = trailers::retry_after(&status) {
         headers.insert(RETRY_AFTER, (pause.as_secs_f64().ceil() as u64).into());
     }

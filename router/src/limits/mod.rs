@@ -71,7 +71,11 @@ impl Limiter {
         let Limits { requests, watchers, request_bytes, answer_bytes } = limits;
         Arc::new(Self {
             limits,
-            requests: Budget::of_places(requests, "concurrent requests (--max-requests)", SHORT_PAUSE),
+            requests: Budget::of_places(
+                requests,
+                "concurrent requests (--max-requests)",
+                SHORT_PAUSE,
+            ),
             watchers: Budget::of_places(watchers, "watchers (--max-watchers)", LONG_PAUSE),
             loads: Budget::of_places(MAX_LOADS, "loads", LONG_PAUSE),
             pipelines: Budget::of_places(MAX_PIPELINES, "pipelines", LONG_PAUSE),

@@ -51,7 +51,8 @@ impl http_body::Body for Holding {
                     // A frame holds whole messages, so the stream can end cleanly in its place.
                     self.body = Body::empty();
                     let mut trailers = HeaderMap::new();
-                    let ended = status.add_header(&mut trailers).map(|()| Frame::trailers(trailers));
+                    let ended =
+                        status.add_header(&mut trailers).map(|()| Frame::trailers(trailers));
                     return Poll::Ready(Some(ended.map_err(axum::Error::new)));
                 }
             }

@@ -40,13 +40,16 @@ type Messages<'a> = HashMap<String, &'a DescriptorProto>;
 
 /// The path of each public method, with the shape of its request.
 pub(super) fn shapes() -> HashMap<String, Shape> {
-    let set = FileDescriptorSet::decode(PUBLIC_DESCRIPTORS).expect("the build wrote valid descriptors");
+    let set =
+        FileDescriptorSet::decode(PUBLIC_DESCRIPTORS).expect("the build wrote valid descriptors");
     let mut messages = Messages::new();
     for file in &set.file {
         index(&format!(".{}", file.package()), &file.message_type, &mut messages);
     }
     let mut shapes = HashMap::new();
-    for (file, service) in set.file.iter().flat_map(|file| file.service.iter().map(move |it| (file, it))) {
+    for (file, service) in
+        set.file.iter().flat_map(|file| file.service.iter().map(move |it| (file, it)))
+    {
         for method in &service.method {
             let path = format!("/{}.{}/{}", file.package(), service.name(), method.name());
             shapes.insert(path, Shape::of(method.input_type(), &messages));
@@ -67,7 +70,9 @@ impl Field {
     /// No message of the API holds itself, so this ends.
     fn of(field: &FieldDescriptorProto, messages: &Messages) -> Self {
         let (in_list, content) = match field.r#type() {
-            Type::Message => (STRUCT_BYTES, Content::Message(Shape::of(field.type_name(), messages))),
+            Type::Message => {
+                (STRUCT_BYTES, Content::Message(Shape::of(field.type_name(), messages)))
+            }
             Type::String | Type::Bytes => (HANDLE_BYTES, Content::Flat(1)),
             Type::Uint32 => (size_of::<u32>(), Content::Flat(size_of::<u32>())),
             _ => (size_of::<u64>(), Content::Flat(size_of::<u64>())),
@@ -128,7 +133,12 @@ mod tests {
 
     #[test]
     fn a_message_weighs_what_its_lists_decode_to() {
-        let sizes = [size_of::<Triple>(), size_of::<Pattern>(), size_of::<Sample>(), size_of::<Increment>()];
+        let sizes = [
+            size_of::<Triple>(),
+            size_of::<Pattern>(),
+            size_of::<Sample>(),
+            size_of::<Increment>(),
+        ];
         assert!(sizes.iter().all(|&size| size <= STRUCT_BYTES), "{sizes:?}");
         let asserts = Some(Triples { plain: vec![Triple::default(); 1000], packed: None });
         let message = TransactRequest { asserts, ..Default::default() }.encode_to_vec();

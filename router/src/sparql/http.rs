@@ -4,16 +4,15 @@ use std::time::{Duration, SystemTime};
 
 use axum::body::Body;
 use axum::extract::{Request, State};
-use axum::http::header::{
-    ACCEPT, CONTENT_TYPE, HOST, ORIGIN, RETRY_AFTER, VARY, X_CONTENT_TYPE_OPTIONS,
-};
+use axum::http::header::{ACCEPT, CONTENT_TYPE, RETRY_AFTER, VARY};
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderValue, Method, StatusCode};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use futures::{StreamExt, stream};
 use percent_encoding::percent_decode;
-use tercet_proto::MAX_REQUEST_BYTES;
+
+use tercet_proto::auth::Role;
 use tercet_proto::trailers::{self, Outcome};
 use tercet_proto::v1::ReadOptions;
 use tercet_proto::v1::read_options::Snapshot;
@@ -21,7 +20,7 @@ use tercet_sparql::Operation;
 use tonic::{Code, Status};
 
 use super::negotiate::UNACCEPTABLE;
-use super::{Answer, Call, Engine, execute};
+use super::{Answer, Call, execute};
 use crate::grpc::Api;
 
 const DATASET: [&str; 4] =
@@ -46,6 +45,7 @@ impl From<Status> for Refusal {
             }
             Code::OutOfRange if trailers::oldest_tx(&status).is_some() => StatusCode::GONE,
             Code::InvalidArgument | Code::OutOfRange => StatusCode::BAD_REQUEST,
+            Code::PermissionDenied => StatusCode::FORBIDDEN,
             Code::FailedPrecondition => StatusCode::UNPROCESSABLE_ENTITY,
             Code::Aborted | Code::AlreadyExists => StatusCode::CONFLICT,
             Code::ResourceExhausted if trailers::is_disk_full(&status) => {
@@ -70,16 +70,19 @@ impl IntoResponse for Refusal {
 }
 
 async fn serve(State(api): State<Api>, request: Request) -> Response {
-    let (outcome, mut response) = match read_call(&api.sparql, request).await {
+    let (outcome, mut response) = match read_call(request).await {
         Err(refusal) => (Some(Outcome::NotCommitted), refusal.into_response()),
         Ok(call) => match execute(api, call).await {
             Ok(answer) => (None, respond(answer)),
-            Err(status) => (Some(Outcome::of(&status)), Refusal::from(status).into_response()),
+            Err(status) => {
+                // The metrics tell overload from other causes by the extension.
+                let (outcome, cause) = (Outcome::of(&status), axum::Extension(status.clone()));
+                (Some(outcome), (cause, Refusal::from(status)).into_response())
+            }
         },
     };
     let headers = response.headers_mut();
     headers.insert(VARY, HeaderValue::from_static("Accept"));
-    headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     if let Some(outcome) = outcome {
         let word = if outcome == Outcome::NotCommitted { "not-committed" } else { "unknown" };
         headers.insert("tercet-outcome", HeaderValue::from_static(word));
@@ -138,34 +141,10 @@ fn header<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
     headers.get(name).map(|value| value.to_str().unwrap_or("?"))
 }
 
-/// Any web page can have a browser post a form to any address.
-fn is_from_another_site(headers: &HeaderMap) -> bool {
-    match (header(headers, "sec-fetch-site"), header(headers, ORIGIN.as_str())) {
-        (Some(site), _) => !matches!(site, "same-origin" | "none"),
-        (None, Some(origin)) => {
-            origin.split_once("://").map(|(_, host)| host) != header(headers, HOST.as_str())
-        }
-        (None, None) => false,
-    }
-}
-
-async fn read_body(engine: &Engine, call: &mut Call, body: Body) -> Result<Vec<u8>, Refusal> {
-    let (mut all, mut chunks) = (Vec::new(), body.into_data_stream());
-    let end = tokio::time::Instant::now() + engine.time;
-    let late = |_| {
-        Refusal(StatusCode::REQUEST_TIMEOUT, "the body did not come within the time limit".into())
-    };
-    while let Some(chunk) = tokio::time::timeout_at(end, chunks.next()).await.map_err(late)? {
-        let chunk = chunk.map_err(|error| bad(format!("the body broke off: {error}")))?;
-        engine.make_room(call, chunk.len())?;
-        all.extend_from_slice(&chunk);
-        if all.len() > MAX_REQUEST_BYTES {
-            let cause =
-                format!("the request is larger than the limit of {} MiB", MAX_REQUEST_BYTES >> 20);
-            return Err(Refusal(StatusCode::PAYLOAD_TOO_LARGE, cause));
-        }
-    }
-    Ok(all)
+/// The router's limits have already read it whole.
+async fn read_body(body: Body) -> Result<Vec<u8>, Refusal> {
+    let whole = axum::body::to_bytes(body, usize::MAX).await;
+    whole.map(Vec::from).map_err(|error| bad(format!("the body broke off: {error}")))
 }
 
 /// The request's parameters, with a body that is the text itself among them.
@@ -201,9 +180,9 @@ async fn parameters(
     Ok(all)
 }
 
-async fn read_call(engine: &Engine, request: Request) -> Result<Call, Refusal> {
+async fn read_call(request: Request) -> Result<Call, Refusal> {
     let ((parts, body), mut call) = (request.into_parts(), Call::default());
-    for (name, value) in parameters(&parts, read_body(engine, &mut call, body)).await? {
+    for (name, value) in parameters(&parts, read_body(body)).await? {
         match name.as_str() {
             "query" | "update" if call.operation.is_some() => {
                 return Err(bad("give one query or one update"));
@@ -232,14 +211,9 @@ async fn read_call(engine: &Engine, request: Request) -> Result<Call, Refusal> {
         Some(Operation::Update) if parts.method != Method::POST => {
             return Err(bad("an update needs POST"));
         }
-        Some(Operation::Update) if is_from_another_site(&parts.headers) => {
-            return Err(Refusal(
-                StatusCode::FORBIDDEN,
-                "a page of another origin may not write".into(),
-            ));
-        }
         Some(_) => {}
     }
+    call.role = Role::of(&parts.extensions);
     let accepted = parts.headers.get_all(ACCEPT).iter().filter_map(|value| value.to_str().ok());
     call.accept = accepted.collect::<Vec<_>>().join(",");
     call.request_id =

@@ -92,7 +92,7 @@ struct Call {
     read: Option<ReadOptions>,
     request_id: Vec<u8>,
     timeout: Option<Duration>,
-    }
+}
 
 /// The start of an answer. Most failures come before it.
 struct Answer {
@@ -120,13 +120,16 @@ async fn execute(api: Api, call: Call) -> Result<Answer, Status> {
     // Room for a failure, which must get through even if the reader is slow.
     let last_word = sender.clone().reserve_owned().await;
     let job = Job { api, call, watch, runtime: Handle::current(), sender };
-    tercet_sparql::spawn(engine.pool.clone(), observe::carry_blocking(move || {
-        let _entered = job.runtime.enter();
-        if let (Err(status), Ok(last_word)) = (job.run(), last_word) {
-            last_word.send(Err(status));
-        }
-        drop((turn, place));
-    }))
+    tercet_sparql::spawn(
+        engine.pool.clone(),
+        observe::carry_blocking(move || {
+            let _entered = job.runtime.enter();
+            if let (Err(status), Ok(last_word)) = (job.run(), last_word) {
+                last_word.send(Err(status));
+            }
+            drop((turn, place));
+        }),
+    )
     .map_err(|error| {
         not_committed(overloaded(format!("cannot start a thread: {error}"), LONG_PAUSE))
     })?;

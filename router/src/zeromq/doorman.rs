@@ -8,8 +8,8 @@ use tercet_proto::auth::{Access, Role};
 use tonic::{Code, Status};
 use zmq::Message;
 
-use super::socket::Socket;
 use super::ZeroMqSocket;
+use super::socket::Socket;
 
 /// Where libzmq sends its questions.
 pub(super) const ENDPOINT: &str = "inproc://zeromq.zap.01";
@@ -31,12 +31,14 @@ pub(super) async fn serve(access: Access, mut socket: Socket) -> io::Result<()> 
     let mut refused = 0u64;
     loop {
         let frames = socket.receive().await?;
-        let [version, id, domain, _address, _name, _mechanism, credentials @ ..] = &frames[..] else {
+        let [version, id, domain, _address, _name, _mechanism, credentials @ ..] = &frames[..]
+        else {
             return Err(io::Error::other("libzmq sent a short ZAP request"));
         };
         let needed = domain.as_str().and_then(Role::named).unwrap_or(Role::Admin);
         let password = credentials.get(1).map(|password| &password[..]);
-        let role = access.authenticate(password).and_then(|role| role.require(needed).map(|()| role));
+        let role =
+            access.authenticate(password).and_then(|role| role.require(needed).map(|()| role));
         let (code, user) = match role {
             Ok(role) => ("200", role.name()),
             Err(status) => {

@@ -78,7 +78,11 @@ struct Door {
 }
 
 /// Serves until the router shuts down, and the work that was taken is done.
-pub(crate) async fn serve(api: Api, access: Access, listeners: Vec<(ZeroMqSocket, TcpListener)>) -> io::Result<()> {
+pub(crate) async fn serve(
+    api: Api,
+    access: Access,
+    listeners: Vec<(ZeroMqSocket, TcpListener)>,
+) -> io::Result<()> {
     if listeners.is_empty() {
         return Ok(());
     }

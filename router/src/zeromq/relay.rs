@@ -109,7 +109,14 @@ struct Framing {
 
 impl Framing {
     fn new(cutoff: u64) -> Self {
-        Self { cutoff, is_greeted: false, is_introduced: false, header: Vec::new(), to_skip: 0, message_bytes: 0 }
+        Self {
+            cutoff,
+            is_greeted: false,
+            is_introduced: false,
+            header: Vec::new(),
+            to_skip: 0,
+            message_bytes: 0,
+        }
     }
 
     /// How many of the next bytes may pass, and the reason if the connection must end there.

@@ -32,7 +32,10 @@ pub(super) fn reply<'a>(fields: impl IntoIterator<Item = Field<'a>>) -> Vec<u8> 
 
 /// Whether the request is at fault, so that sending it again cannot help. It wrote nothing.
 pub(super) fn is_refusal(status: &Status) -> bool {
-    matches!(status.code(), Code::InvalidArgument | Code::FailedPrecondition | Code::PermissionDenied)
+    matches!(
+        status.code(),
+        Code::InvalidArgument | Code::FailedPrecondition | Code::PermissionDenied
+    )
 }
 
 pub(super) fn error(status: &Status) -> Vec<u8> {

@@ -36,15 +36,18 @@ async fn another_origin_or_a_rebound_name_is_refused_on_every_route() {
         }
         let path = "/tercet.v1.Tercet/Transact";
         for marks in [&[("content-type", "text/plain")][..], &[], &[GRPC, FOREIGN[0]]] {
-            let status = call(&store.channel(), path, &[&[token], marks].concat(), nonsense()).await;
+            let status =
+                call(&store.channel(), path, &[&[token], marks].concat(), nonsense()).await;
             assert_eq!(status.unwrap().code(), Code::PermissionDenied, "{marks:?}");
         }
         assert_eq!(export(&client(&store, ADMIN)).await, []);
 
-        for host in ["LocalHost:1", "localhost.", "[::1]", "[::1]:1", "10.0.0.1:1", "DB.example:1"] {
+        for host in ["LocalHost:1", "localhost.", "[::1]", "[::1]:1", "10.0.0.1:1", "DB.example:1"]
+        {
             assert_eq!(status_as(&store, host).await, 200, "{host}");
         }
-        for host in ["localhost.example", "127.0.0.1.example", "a.db.example", "localhost:1@a", ""] {
+        for host in ["localhost.example", "127.0.0.1.example", "a.db.example", "localhost:1@a", ""]
+        {
             assert_eq!(status_as(&store, host).await, 403, "{host}");
         }
         let own = format!("http://{}", store.http);

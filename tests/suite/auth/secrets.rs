@@ -63,7 +63,8 @@ async fn a_bad_token_stops_the_server_and_is_not_quoted() {
     assert!(!sandbox.path("data").exists());
 
     let mut help = serve(&["--help"]);
-    let variables = ["TERCET_ADMIN_TOKEN", "TERCET_WRITE_TOKEN", "TERCET_READ_TOKEN", "TERCET_TOKEN"];
+    let variables =
+        ["TERCET_ADMIN_TOKEN", "TERCET_WRITE_TOKEN", "TERCET_READ_TOKEN", "TERCET_TOKEN"];
     let help = run(help.envs(variables.map(|name| (name, ADMIN)))).await.succeeded();
     assert!(help.contains("TERCET_ADMIN_TOKEN") && !help.contains(SECRET), "{help}");
 }
@@ -102,7 +103,8 @@ async fn a_cluster_keeps_its_tokens_to_itself_and_its_members_take_none() {
     let stranger = ClientTlsConfig::new()
         .domain_name(MEMBER_NAME)
         .ca_certificate(Certificate::from_pem(pem("--member-ca")));
-    let member = stranger.clone().identity(Identity::from_pem(pem("--member-cert"), pem("--member-key")));
+    let member =
+        stranger.clone().identity(Identity::from_pem(pem("--member-cert"), pem("--member-key")));
     let endpoint = |scheme| {
         Endpoint::from_shared(format!("{scheme}://{}", node.option("--listen").unwrap())).unwrap()
     };

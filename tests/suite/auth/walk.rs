@@ -123,7 +123,8 @@ pub async fn call(
     body: Body,
 ) -> Result<Status, tonic::transport::Error> {
     let request = http::Request::post(path);
-    let request = headers.iter().fold(request, |request, &(name, value)| request.header(name, value));
+    let request =
+        headers.iter().fold(request, |request, &(name, value)| request.header(name, value));
     let request = request.body(tonic::body::Body::new(body)).unwrap();
     let response = soon("the call is answered", channel.clone().oneshot(request)).await?;
     Ok(Status::from_header_map(response.headers()).unwrap_or(Status::ok("")))
@@ -148,7 +149,8 @@ async fn every_rpc_needs_its_role_and_no_token_reaches_an_internal_one() {
             headers.extend(token.as_deref().map(|token| ("authorization", token)));
             if let Some(code) = refusal(role, needed) {
                 // This body never comes, so the refusal cannot have waited for it.
-                let body = Body::from_stream(stream::pending::<Result<Vec<u8>, Infallible>>().boxed());
+                let body =
+                    Body::from_stream(stream::pending::<Result<Vec<u8>, Infallible>>().boxed());
                 let status = call(&channel, &path, &headers, body).await.unwrap();
                 let told = (status.code(), outcome(&status));
                 assert_eq!(told, (code, Some("not-committed")), "{path} as {token:?}");

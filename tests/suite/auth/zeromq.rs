@@ -43,8 +43,10 @@ async fn an_http_request_is_no_message_even_on_the_port_behind_the_relay() {
     let head = format!("{:a<77}\r\n\r\n", "POST / HTTP/1.1\r\nHost: localhost\r\nX: ");
     let post = [head.as_bytes(), &[insert.len() as u8 + 1, 0], insert].concat();
 
-    let addresses = ports_of(store.service.pid()).into_iter().map(|port| format!("127.0.0.1:{port}"));
-    let addresses: Vec<_> = addresses.filter(|at| ![&store.grpc, &store.http].contains(&at)).collect();
+    let addresses =
+        ports_of(store.service.pid()).into_iter().map(|port| format!("127.0.0.1:{port}"));
+    let addresses: Vec<_> =
+        addresses.filter(|at| ![&store.grpc, &store.http].contains(&at)).collect();
     assert_eq!(addresses.len(), 2, "the relay's and libzmq's");
     for address in addresses {
         let mut stream = TcpStream::connect(address).await.unwrap();

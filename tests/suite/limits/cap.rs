@@ -19,7 +19,11 @@ pub async fn under_cap<T>(services: &[&Service], cap_mib: u64, work: impl Future
     let check = || {
         for service in services {
             let peak = peak_mib(service);
-            assert!(peak <= cap_mib, "{peak} MiB is over the cap of {cap_mib}: {:?}", service.command);
+            assert!(
+                peak <= cap_mib,
+                "{peak} MiB is over the cap of {cap_mib}: {:?}",
+                service.command
+            );
         }
     };
     let mut work = Box::pin(work);

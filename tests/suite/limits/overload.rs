@@ -56,7 +56,8 @@ impl Writer {
     fn write(&self) -> impl Future<Output = Fate> + use<> {
         let (number, mut request) = (self.next.replace(self.next.get() + 1), self.template.clone());
         let (name, mut rpc) = (predicate(number), self.connections[number % CONNECTIONS].clone());
-        text_of(&mut request).replace_range(self.predicate_at..self.predicate_at + name.len(), &name);
+        text_of(&mut request)
+            .replace_range(self.predicate_at..self.predicate_at + name.len(), &name);
         async move { (number, rpc.transact(request).await.map(drop)) }
     }
 
@@ -70,7 +71,8 @@ impl Writer {
             }
             own
         };
-        let served: Vec<_> = join_all((0..SENDERS).map(sender)).await.into_iter().flatten().collect();
+        let served: Vec<_> =
+            join_all((0..SENDERS).map(sender)).await.into_iter().flatten().collect();
         served.iter().for_each(|fate| assert!(fate.1.is_ok(), "{fate:?}"));
         let rate = served.len() as f64 / start.elapsed().as_secs_f64();
         fates.extend(served);
@@ -96,14 +98,18 @@ async fn bystander(router: &Router, client: &Client, until: Instant) -> Vec<Trip
     while Instant::now() < until {
         let start = Instant::now();
         assert_healthy(router).await;
-        unready += usize::from(soon("readiness answers", router.get("/ready")).await.unwrap().0 != 200);
+        unready +=
+            usize::from(soon("readiness answers", router.get("/ready")).await.unwrap().0 != 200);
         longest = longest.max(start.elapsed());
         let one = numbered("small", written.len()..written.len() + 1);
         add(client, &one).await;
         written.extend(one);
         sleep(Duration::from_millis(100)).await;
     }
-    println!("{} small writes; health took up to {longest:.1?}; {unready} times not ready", written.len());
+    println!(
+        "{} small writes; health took up to {longest:.1?}; {unready} times not ready",
+        written.len()
+    );
     written
 }
 
@@ -111,7 +117,11 @@ async fn bystander(router: &Router, client: &Client, until: Instant) -> Vec<Trip
 async fn check_fates(router: &Router, fates: &[Fate]) {
     for some in fates.chunks(1000) {
         let of = |(number, _): &Fate| (&pattern(&format!("? {} ?", predicate(*number)))).into();
-        let request = v1::QueryManyRequest { patterns: some.iter().map(of).collect(), count: true, ..Default::default() };
+        let request = v1::QueryManyRequest {
+            patterns: some.iter().map(of).collect(),
+            count: true,
+            ..Default::default()
+        };
         let mut counts = vec![0; some.len()];
         for response in drain(router.rpc().query_many(request).await).await.unwrap() {
             response.matches.iter().for_each(|it| counts[it.pattern as usize] += it.count as usize);
@@ -129,7 +139,8 @@ async fn check_fates(router: &Router, fates: &[Fate]) {
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn ten_times_the_sustainable_load_kills_nothing_and_loses_no_acknowledged_write() {
-    let seconds = std::env::var("TERCET_TEST_OVERLOAD_SECONDS").map_or(10, |it| it.parse().unwrap());
+    let seconds =
+        std::env::var("TERCET_TEST_OVERLOAD_SECONDS").map_or(10, |it| it.parse().unwrap());
     let time = Duration::from_secs(seconds);
     let cluster = Cluster::up(&OPTIONS.split(' ').collect::<Vec<_>>()).await;
     let (router, writer) = (&cluster.router, Writer::new(&cluster.router));
@@ -150,10 +161,15 @@ async fn ten_times_the_sustainable_load_kills_nothing_and_loses_no_acknowledged_
             }
         );
         let failures: Vec<_> = offered.iter().filter_map(|fate| fate.1.as_ref().err()).collect();
-        let (refused, other): (Vec<&Status>, _) = failures.iter().copied().partition(|it| it.code() == Code::ResourceExhausted);
+        let (refused, other): (Vec<&Status>, _) =
+            failures.iter().copied().partition(|it| it.code() == Code::ResourceExhausted);
         println!(
             "sustained {before:.0} writes/s; offered {} in {took:.1?}: {} acknowledged, {} refused, {} other failures, such as {:?}",
-            offered.len(), offered.len() - failures.len(), refused.len(), other.len(), other.first(),
+            offered.len(),
+            offered.len() - failures.len(),
+            refused.len(),
+            other.len(),
+            other.first(),
         );
         assert!(!refused.is_empty(), "the cluster was never overloaded");
         assert!(failures.len() < offered.len(), "nothing was served under overload");

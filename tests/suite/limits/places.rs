@@ -25,7 +25,8 @@ async fn stall(router: &Router, length: usize) -> Status {
 
 /// The same over HTTP. It returns the response.
 async fn stall_http(router: &Router) -> String {
-    let (mut socket, mut response) = (TcpStream::connect(&router.http).await.unwrap(), String::new());
+    let (mut socket, mut response) =
+        (TcpStream::connect(&router.http).await.unwrap(), String::new());
     let head = "POST /sparql HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\nASK";
     socket.write_all(head.as_bytes()).await.unwrap();
     soon("the connection is closed", socket.read_to_string(&mut response)).await.unwrap();
@@ -56,7 +57,12 @@ async fn a_connection_past_the_limit_is_told_so_and_the_client_connects_again() 
 }
 
 async fn run_out_of_places(store: &Router) {
-    let watch = async || store.rpc().watch(v1::WatchRequest { pattern: query_request("a ? ?").pattern, start: None }).await;
+    let watch = async || {
+        store
+            .rpc()
+            .watch(v1::WatchRequest { pattern: query_request("a ? ?").pattern, start: None })
+            .await
+    };
     let mut watches = vec![watch().await.unwrap(), watch().await.unwrap()];
     assert_overloaded(watch().await, "2 watchers (--max-watchers)");
     watches.pop();
@@ -70,11 +76,17 @@ async fn run_out_of_places(store: &Router) {
     let write = || write_request("", &[triple("a b c")]);
     assert_overloaded(store.rpc().transact(write()).await, limit);
     let reply = store.sparql("ASK {}", "*/*").await;
-    assert_eq!((reply.header("retry-after"), reply.header("tercet-outcome")), ("1", "not-committed"));
+    assert_eq!(
+        (reply.header("retry-after"), reply.header("tercet-outcome")),
+        ("1", "not-committed")
+    );
     assert!(reply.with_status(503).contains(limit));
     let call = v1::PipelineRequest { id: 7, timeout: None, call: Some(Call::Transact(write())) };
-    let answers = drain(PipelineClient::new(store.channel()).open(stream::iter([call])).await).await;
-    let Some(Outcome::Failure(failure)) = answers.unwrap().remove(0).outcome else { panic!("it was served") };
+    let answers =
+        drain(PipelineClient::new(store.channel()).open(stream::iter([call])).await).await;
+    let Some(Outcome::Failure(failure)) = answers.unwrap().remove(0).outcome else {
+        panic!("it was served")
+    };
     let refusal = Status::from(failure);
     assert!(refusal.message().contains(limit) && trailers::retry_after(&refusal).is_some());
     assert_healthy(store).await;
@@ -101,7 +113,8 @@ async fn run_out_of_memory(store: &Router) {
     store.rpc().transact(write_request("", &[triple("a b c")])).await.unwrap();
 
     // A load is not refused: it waits. This client does not retry.
-    let load = async { drain(store.rpc().load(stream::iter([load_request("", &large)])).await).await };
+    let load =
+        async { drain(store.rpc().load(stream::iter([load_request("", &large)])).await).await };
     let (cut_off, http, loaded) = tokio::join!(stalled.next(), stall_http(store), load);
     assert_eq!(cut_off.unwrap().code(), Code::DeadlineExceeded);
     assert!(http.starts_with("HTTP/1.1 408") && http.contains("stopped arriving"), "{http}");
@@ -110,7 +123,8 @@ async fn run_out_of_memory(store: &Router) {
     // Loads that together want far more than there is take turns, and a request that is larger than
     // the whole budget runs alone.
     let batch: Batch = large.iter().map(|triple| triple.as_ref()).collect();
-    let loads = (0..8).map(async |_| client.load(stream::repeat(batch.clone()).take(3)).finish().await);
+    let loads =
+        (0..8).map(async |_| client.load(stream::repeat(batch.clone()).take(3)).finish().await);
     assert!(try_join_all(loads).await.unwrap().iter().all(|loaded| loaded.batches == 3));
     add(&client, &bulky("huge", 0..5, 1 << 20)).await;
     assert_eq!(export(&client).await.len(), 16);
@@ -140,10 +154,12 @@ async fn paused_readers_are_bounded_and_each_that_is_served_gets_its_whole_answe
     // These two opened after the read-ahead was taken, and the first before.
     let chosen = [69, 68, 0].map(|index| paused.swap_remove(index));
     drop(paused);
-    eventually("there is room again", async || drain(store.rpc().export(request).await).await).await;
+    eventually("there is room again", async || drain(store.rpc().export(request).await).await)
+        .await;
     let finish = async |(first, rest): (v1::ExportResponse, _)| {
         let rest = drain(Ok(tonic::Response::new(rest))).await.unwrap();
-        let all: Vec<_> = [first].into_iter().chain(rest).flat_map(|it| unpacked(it.triples)).collect();
+        let all: Vec<_> =
+            [first].into_iter().chain(rest).flat_map(|it| unpacked(it.triples)).collect();
         assert_same(&all, &triples, "a paused export");
     };
     join_all(chosen.map(finish)).await;

@@ -46,7 +46,8 @@ fn hollow() -> Vec<u8> {
 fn repeating(term_bytes: usize, triples: usize) -> Vec<u8> {
     let mut length = Vec::new();
     encode_varint(term_bytes as u64, &mut length);
-    let packed = [field(1, &b"a".repeat(term_bytes)), field(2, &length), field(3, &vec![0; 3 * triples])];
+    let packed =
+        [field(1, &b"a".repeat(term_bytes)), field(2, &length), field(3, &vec![0; 3 * triples])];
     field(2, &field(2, &packed.concat()))
 }
 
@@ -73,7 +74,11 @@ pub async fn exceed_each_size(router: &Router, may_be_busy: bool) {
     for (reply, status, limit) in [
         (router.sparql(&nested, "*/*").await, 422, "128"),
         (router.request("PUT /config/batch_size", &[], " ".repeat(70_000)).await, 413, "64 KiB"),
-        (router.request("POST /sparql", &stated, " ".repeat(MAX_REQUEST_BYTES + 1)).await, 413, "48 MiB"),
+        (
+            router.request("POST /sparql", &stated, " ".repeat(MAX_REQUEST_BYTES + 1)).await,
+            413,
+            "48 MiB",
+        ),
     ] {
         if !(may_be_busy && reply.status == 503) {
             assert_eq!(reply.header("retry-after"), "");
@@ -88,7 +93,8 @@ async fn a_request_past_a_size_is_refused_by_name_before_it_takes_much_memory() 
     under_cap(&[&store.service], peak_mib(&store.service) + 200, async {
         exceed_each_size(&store, false).await;
         let huge = v1::LoadRequest { note: "n".repeat(MAX_REQUEST_BYTES), ..Default::default() };
-        let load = store.rpc().load(stream::iter([load_request("", &[triple("a b c")]), huge])).await;
+        let load =
+            store.rpc().load(stream::iter([load_request("", &[triple("a b c")]), huge])).await;
         assert_fails(drain(load).await, &[Code::InvalidArgument], "limit of 48 MiB");
     })
     .await;
