@@ -24,6 +24,9 @@ use crate::{NodeError, versioned};
 /// How long a call waits for a replica to catch up, or for news, before it answers without.
 pub(crate) const BRIEFLY: Duration = Duration::from_secs(1);
 
+/// How long a write that was taken just before the disks filled is given to finish.
+const LAST_CHANCE: Duration = Duration::from_secs(2);
+
 /// Runs a read off the async threads. Only a few run at once, so that Raft is never starved of CPU.
 pub(crate) async fn run_read<T: Send + 'static>(
     read: impl FnOnce() -> T + Send + 'static,
@@ -134,6 +137,29 @@ impl<M: StateMachine> Replica<M> {
     pub fn require_room(&self) -> Result<(), Status> {
         self.leading_term()?;
         self.full_node().map_or(Ok(()), |node| Err(trailers::disk_full(node)))
+    }
+
+    /// Gives up on a client's write once no majority has room. It may still take effect.
+    ///
+    /// The write may be waiting for room, and a router makes only a few calls to a group at once,
+    /// so its later writes would time out where they should be refused.
+    pub async fn while_there_is_room<T>(
+        &self,
+        write: impl Future<Output = Result<T, Status>>,
+    ) -> Result<T, Status> {
+        let filled = async {
+            loop {
+                sleep(LAST_CHANCE).await;
+                if let Some(node) = self.full_node() {
+                    return trailers::disk_full(node);
+                }
+            }
+        };
+        tokio::select! {
+            biased;
+            outcome = write => outcome,
+            status = filled => Err(status),
+        }
     }
 
     /// Waits until this replica believes that it leads. False if it never will again.

@@ -65,9 +65,8 @@ impl ShardReplica {
 
     /// Makes slices durable on a majority.
     pub async fn stage(&self, stage: Stage) -> Result<(), Status> {
-        if !stage.slices.is_empty() {
-            self.replica.require_room()?;
-        }
+        // Even to abandon slices would be to wait for room. Their leases run out instead.
+        self.replica.require_room()?;
         stage.slices.iter().try_for_each(|slice| Checked::new(slice).map(drop))?;
         if !stage.slices.is_empty()
             && !self.replica.wait(|view| view.staged_bytes < MAX_STAGED_BYTES).await
@@ -76,7 +75,7 @@ impl ShardReplica {
             self.replica.confirm().await?;
             return Err(Status::resource_exhausted("it has too many writes waiting to be applied"));
         }
-        self.propose(Command::Stage(stage)).await
+        self.replica.while_there_is_room(self.propose(Command::Stage(stage))).await
     }
 
     /// Makes a parcel durable on a majority.
@@ -87,7 +86,7 @@ impl ShardReplica {
         if !self.replica.wait(|view| view.latest.through >= parcel.r#move).await {
             return Err(Status::unavailable("it has not heard of the move"));
         }
-        self.propose(Command::Parcel(parcel)).await
+        self.replica.while_there_is_room(self.propose(Command::Parcel(parcel))).await
     }
 
     /// What the replica does whenever it leads. It ends when the replica does.
@@ -122,7 +121,7 @@ impl ShardReplica {
     async fn follow_catalog(&self, members: &Members) -> Result<(), Status> {
         let view = self.replica.view()?;
         // While data is being copied, the shard takes no new horizon, and so must not wait for one.
-        let horizon = view.latest.book.copying().is_none().then_some(view.horizon);
+        let horizon = (!view.latest.book.holds_history()).then_some(view.horizon);
         let applied = Some(ShardPosition { shard: self.seat.shard, through: view.latest.through });
         let (first_expiry, has_room) = (view.first_expiry, self.replica.full_node().is_none());
         let request = FollowRequest { applied, horizon, first_expiry, hurry: view.busy, has_room };
@@ -191,7 +190,7 @@ impl ShardReplica {
     }
 
     /// Runs one step of a read that needs all history since the state `oldest`.
-    async fn read<T: Send + 'static>(
+    pub(super) async fn read<T: Send + 'static>(
         &self,
         vantage: Vantage,
         oldest: u64,
@@ -273,7 +272,7 @@ impl ShardReplica {
         let Ok(view) = self.replica.view() else { return report };
         let contents = &view.latest;
         ReplicaReport {
-            through: contents.through,
+            through: if contents.book.is_restoring { 0 } else { contents.through },
             triples: contents.triples(),
             pairs: contents.trees.len(pairs::CURRENT),
             staged_bytes: view.staged_bytes as u64,
