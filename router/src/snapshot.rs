@@ -68,6 +68,9 @@ impl Cluster {
         options: Option<ReadOptions>,
         deadline: Deadline,
     ) -> Result<Snapshot, Status> {
+        if self.topology().restoring().is_some() {
+            Box::pin(self.require_restored(deadline)).await?;
+        }
         let snapshot = match options.and_then(|options| options.snapshot) {
             None | Some(Wanted::Stale(false)) => self.latest(self.head(deadline).await?)?,
             Some(Wanted::Stale(true)) => deadline.persist(Group::Catalog, || self.stale()).await?,

@@ -3,6 +3,7 @@
 use tercet_btree::Pair;
 use tercet_proto::internal::CatalogState;
 
+use super::records::REPLACED;
 use super::requests::WINDOWS;
 use super::view::{NOTES, TIMES};
 use crate::digest::{Digest, Pass, require};
@@ -15,12 +16,17 @@ pub(super) fn audit(pass: Pass<'_>, state: &CatalogState) -> StateResult<Audit> 
     let first = pass.trees.iter(TIMES).next().transpose()?.map_or(oldest, |pair| pair.key[0]);
     let first = first.min(oldest);
     let (mut next, mut last_time) = (first, 0);
+    let may_lack = state.topology.as_ref().is_some_and(|topology| topology.restoring().is_some());
     pass.each(TIMES, |Pair { key: [tx], value: [time] }| {
-        require(tx == next && time > last_time, || format!("the commit time of {next}"))?;
+        require((tx == next || may_lack) && time > last_time, || {
+            format!("the commit time of {next}")
+        })?;
         (next, last_time) = (tx + 1, time);
         Ok(())
     })?;
-    require(next == state.tx + 1, || format!("the commit times against transaction {}", state.tx))?;
+    require(next == state.tx + 1 || may_lack, || {
+        format!("the commit times against transaction {}", state.tx)
+    })?;
 
     let mut digest = Digest::new(pass, state);
     for window in WINDOWS {
@@ -32,5 +38,6 @@ pub(super) fn audit(pass: Pass<'_>, state: &CatalogState) -> StateResult<Audit> 
     }
     digest.tree(TIMES)?;
     digest.blobs(NOTES, first..next)?;
+    digest.blobs(REPLACED, first..next)?;
     Ok(Audit { tx: state.tx, hash: digest.finish() })
 }

@@ -16,6 +16,7 @@ use tercet_proto::topology::THIS_TX;
 
 use super::footprints::Footprints;
 use super::queue::Queue;
+use super::records::{self, REPLACED};
 use super::requests::{self, Requests};
 use super::view::{CatalogView, NOTES, TIMES};
 use crate::error::StateResult;
@@ -25,12 +26,12 @@ use crate::machine::{Garbage, StateMachine};
 const PURGE_STEP: usize = 65_536;
 
 pub(crate) struct Catalog {
-    store: Store,
+    pub(super) store: Store,
     /// Without its topology, backlogs and footprints, which are too large to copy into every view.
-    state: CatalogState,
-    topology: Arc<Topology>,
+    pub(super) state: CatalogState,
+    pub(super) topology: Arc<Topology>,
     /// Indexed by shard id.
-    queues: Vec<Queue>,
+    pub(super) queues: Vec<Queue>,
     footprints: Footprints,
     garbage: Garbage,
 }
@@ -51,6 +52,9 @@ impl Catalog {
         // First, so that a retry is answered even if it would no longer be allowed to commit.
         if let Some(verdict) = requests.recall(&commit) {
             return Ok(verdict);
+        }
+        if let Some(restore) = self.topology.restoring() {
+            return Ok(Kind::Restoring(restore.tx));
         }
         let (state, rules_tx) = (&self.state, self.topology.rules().tx);
         let unknown_shard = commit.shards.iter().any(|&shard| shard as usize >= self.queues.len());
@@ -97,14 +101,16 @@ impl Catalog {
     }
 
     /// Takes a topology that was made from the current one, and says whether it did.
-    fn revise(&mut self, mut new: Topology) -> bool {
+    fn revise(&mut self, mut new: Topology) -> StateResult<bool> {
         if new.epoch != self.topology.epoch + 1 {
-            return false;
+            return Ok(false);
         }
         self.queues.resize(new.shards.len().max(self.queues.len()), Queue::default());
         let (shards, tx) = (new.shard_ids(), self.state.tx + 1);
         if let Some(rules) = new.rules.as_mut().filter(|rules| *rules != self.topology.rules()) {
             rules.tx = tx;
+            let replaced = records::replaced(self.topology.rules(), rules);
+            records::save_replaced(&mut self.store, tx, replaced)?;
             let layouts = rules.layout.iter_mut().chain(&mut rules.next_layout);
             let marks = layouts
                 .map(|layout| &mut layout.tx)
@@ -115,7 +121,7 @@ impl Catalog {
             self.footprints.push(Vec::new());
         }
         self.topology = Arc::new(new);
-        true
+        Ok(true)
     }
 
     fn forget_applied(&mut self, ShardPosition { shard, through }: ShardPosition) {
@@ -146,10 +152,10 @@ impl Catalog {
         let behind = self.store.range(TIMES, ..Pair::new([due], [0])).take(PURGE_STEP);
         let behind = behind.collect::<Result<Vec<_>, _>>()?;
         let txs: Vec<u64> = behind.iter().map(|pair| pair.key[0]).collect();
-        let mut noted = Vec::new();
-        self.store.for_each_blob(NOTES, &txs, |tx, note| noted.extend(note.map(|_| tx)))?;
-        for tx in noted {
-            self.store.remove_blob(NOTES, tx)?;
+        for blobs in [NOTES, REPLACED] {
+            let mut having = Vec::new();
+            self.store.for_each_blob(blobs, &txs, |tx, blob| having.extend(blob.map(|_| tx)))?;
+            having.into_iter().try_for_each(|tx| self.store.remove_blob(blobs, tx))?;
         }
         self.store.apply_exact(TIMES, behind, Vec::new())?;
         self.garbage.purged(txs.len(), txs.len() == PURGE_STEP, self.store.len(TIMES));
@@ -167,15 +173,18 @@ impl StateMachine for Catalog {
         self.state.clock = self.state.clock.max(command.clock);
         self.state.time = self.state.time.max(command.time);
         command.applied.into_iter().for_each(|position| self.forget_applied(position));
-        if let Some(rule) = command.retention.and_then(|retention| retention.rule) {
+        if let Some(rule) = command.retention.and_then(|retention| retention.rule)
+            && self.topology.restoring().is_none()
+        {
             self.retain(rule);
         }
         // Commits are the hot path, so purging is left to commands that have none.
         if command.commits.is_empty() {
             self.purge()?;
         }
+        command.restore.map_or(Ok(()), |step| self.restore(step))?;
         let last = self.state.tx;
-        let revised = command.revision.is_some_and(|new| self.revise(new));
+        let revised = command.revision.map_or(Ok(false), |new| self.revise(new))?;
         let mut requests = Requests::look_up(&self.store, &command.commits)?;
         let decide = |commit| Ok(Verdict { verdict: Some(self.commit(commit, &mut requests)?) });
         let verdicts = command.commits.into_iter().map(decide).collect::<StateResult<_>>()?;

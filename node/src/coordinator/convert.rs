@@ -11,7 +11,7 @@ use tercet_kinds::{Registered, Rule};
 use tercet_model::{Cid, Key, TermRef};
 use tercet_proto::internal::{Conclusion, Edition, Registration, Rules, Topology};
 use tercet_proto::members::Survey;
-use tercet_proto::topology::{Group, THIS_TX};
+use tercet_proto::topology::{Group, THIS_TX, new_index};
 use tokio::time::{Instant, sleep_until};
 use tonic::Status;
 
@@ -67,7 +67,7 @@ fn add_pending(rules: &mut Rules, wanted: &[Registration], epoch: u64) -> Result
         }
         let shares_index =
             old.name() == new.name() && old.definition.parameters == new.definition.parameters;
-        let index = if shares_index { old.index } else { epoch << 20 | place };
+        let index = if shares_index { old.index } else { new_index(epoch, place) };
         let pending = Some(Edition { definition: Some(new.definition.clone()), index });
         match existing {
             Some(existing) => existing.pending = pending,

@@ -16,7 +16,7 @@ use tercet_proto::internal::{
 };
 use tercet_proto::link::{Backoff, Client, is_transient};
 use tercet_proto::members::Survey;
-use tercet_proto::topology::{Group, THIS_TX};
+use tercet_proto::topology::{Group, MAX_SPREAD_KEYS, THIS_TX};
 use tokio::time::{Instant, sleep, timeout};
 use tonic::Status;
 
@@ -34,7 +34,6 @@ const PATIENCE: Duration = Duration::from_secs(10);
 const FENCE_LIMIT: Duration = Duration::from_secs(1);
 const MAX_FENCE_LIMIT: Duration = Duration::from_secs(8);
 const SOURCES_AT_ONCE: usize = 2;
-const MAX_SPREAD_KEYS: usize = 10_000;
 
 /// The topology with a move begun, if one is called for.
 pub(super) fn next_move(topology: &Topology, survey: &Survey) -> Option<Topology> {

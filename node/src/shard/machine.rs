@@ -120,8 +120,7 @@ impl Shard {
             self.state.through = self.state.through.max(advance.through);
             self.staged.expire(advance.clock);
         }
-        // History stands still while it is being copied, so that the copy stays whole.
-        if self.book.copying().is_none() {
+        if !self.book.holds_history() {
             self.let_go(advance.horizon.unwrap_or_default(), advance.unread_tx);
         }
         // A sweep's terms are numbered before they are used, and must not pass for orphans.
@@ -165,7 +164,8 @@ impl Shard {
     fn conclude(&mut self, commit: &Committed) -> StateResult<()> {
         match commit.work.as_ref().ok_or(Malformed::Message("a commit is empty"))? {
             Work::Stage(id) => self.staged.remove(Some(*id)),
-            Work::Rules(rules) => {
+            work @ (Work::Rules(rules) | Work::Restore(rules)) => {
+                self.state.restoring = matches!(work, Work::Restore(_));
                 self.adopt(Rules::decode(rules.clone()).map_err(FormatError::from)?)?
             }
             Work::Inline(_) | Work::ExpireAt(_) => {}
@@ -216,7 +216,7 @@ impl Shard {
 
     fn housekeep(&mut self, budget: u64) -> StateResult<()> {
         self.first_doomed = purge::first_doomed(&self.store)?;
-        let may_purge = self.book.copying().is_none();
+        let may_purge = !self.book.holds_history();
         self.state.purging |= self.first_doomed.is_some_and(|tx| tx <= self.state.unread_tx);
         let had_previous = self.state.previous_layout.is_some();
         let mut ledger = self.ledger(budget);
@@ -246,8 +246,14 @@ impl Shard {
     }
 
     fn receive(&mut self, parcel: &Parcel) -> StateResult<()> {
-        if self.book.copying().is_some_and(|shift| shift.to_tx == parcel.r#move) {
+        let restore = self.book.is_restoring.then_some(self.book.layout_tx);
+        if restore.or(self.book.copying().map(|shift| shift.to_tx)) == Some(parcel.r#move) {
             self.ledger(0).unpack(&Unpacked::new(parcel)?)?;
+            if parcel.ends_restore {
+                self.state.restoring = false;
+                self.first_doomed = purge::first_doomed(&self.store)?;
+                self.reread_rules()?;
+            }
         }
         Ok(())
     }
@@ -340,8 +346,12 @@ impl StateMachine for Shard {
             self.recent.pop_front();
         }
         self.recent.push_back(latest.clone());
+        // Reads are answered from these alone, so none sees a part of a restore.
+        if self.book.is_restoring {
+            self.recent.clear();
+        }
 
-        let is_copying = self.book.copying().is_some();
+        let is_held = self.book.holds_history();
         let has_previous =
             self.state.previous_layout.is_some() && self.chore(Task::Tidy(true)).is_none();
         let awaited =
@@ -350,9 +360,9 @@ impl StateMachine for Shard {
             latest,
             recent: self.recent.iter().cloned().collect(),
             horizon,
-            busy: ((self.state.purging || self.state.scrub_wanted) && !is_copying)
+            busy: ((self.state.purging || self.state.scrub_wanted) && !is_held)
                 || !self.state.chores.is_empty(),
-            awaits_unread: awaited.min().filter(|_| !is_copying),
+            awaits_unread: awaited.min().filter(|_| !is_held),
             has_previous,
             staged_bytes: self.staged.bytes(),
             first_expiry: self.staged.first_expiry(),

@@ -5,7 +5,7 @@
 //! | What is stored | the `dictionary` of terms, the triples' `index`es, raw `pairs`, kinds' `extra` indexes, `statistics` |
 //! | What governs it | the `rulebook`, and the `ownership` of data that is moving |
 //! | Writes | `machine` holds `staged` slices until they are committed, `write` applies one, and the `ledger` keeps all trees in step |
-//! | Background work | `purge`, `chores`, and moves, which `pack` and `unpack` parcels |
+//! | Background work | `purge`, `chores`, and moves, which `pack` parcels for a `route` and `unpack` them. A backup's `dump` and a restore use parcels too |
 //! | Reads | a `view` has contents, which answer patterns by a `plan` or from the `recent` log, list `changes` and run kinds' `search`es |
 //! | Checks | `audit` compares the trees with each other, and hashes them |
 //! | Clocks and sockets | `replica` follows the catalog and serves pages, and `scan` streams |
@@ -14,6 +14,7 @@ mod audit;
 mod changes;
 mod chores;
 mod dictionary;
+mod dump;
 mod extra;
 mod index;
 mod ledger;
@@ -25,6 +26,7 @@ mod plan;
 mod purge;
 mod recent;
 mod replica;
+mod route;
 mod rulebook;
 mod scan;
 mod search;

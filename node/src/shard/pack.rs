@@ -1,4 +1,4 @@
-//! Packs the data that a move takes from a shard.
+//! Packs the data that a move or a backup takes from a shard.
 //!
 //! A parcel holds whole versions, with the transactions that began and ended them. A version only
 //! ever goes from absent to current to ended, so parcels can be repeated and can overtake each other.
@@ -8,17 +8,19 @@ use std::ops::Bound;
 
 use tercet_btree::{Pair, Snapshot, Tree};
 use tercet_model::{Operation, Pattern, ShardId, Triple, TxId};
-use tercet_proto::internal::{DeliverRequest, PackRequest, PackResponse, Parcel, RawStay};
+use tercet_proto::internal::{DeliverRequest, PackRequest, PackResponse, Parcel};
 use tercet_proto::keys::{RawPair, change_at, position, stamp};
+use tercet_proto::v1::RawStay;
 use tonic::Status;
 
 use super::changes::{log_entry, position_of};
 use super::dictionary::{self, TermId};
 use super::extra::{ABSORBED_JOURNAL, ENTRIES, whole};
 use super::index::{Index, LOG, Probe, Version};
-use super::ownership::{Scope, Shift, pair_shard};
+use super::ownership::Scope;
 use super::pairs::{self, JOURNAL, PairRange, PairVersion};
 use super::plan::{Plan, for_each_step};
+use super::route::Route;
 use super::rulebook::Rulebook;
 use super::view::Contents;
 use crate::error::StateResult;
@@ -59,11 +61,29 @@ fn after_tx<const K: usize, const V: usize>(tx: u64) -> Pair<K, V> {
     Pair::new(std::array::from_fn(|word| if word == 0 { tx + 1 } else { 0 }), [0; V])
 }
 
-/// One page of one pass over a shard.
+/// One place that a pass reads.
+#[derive(Clone, Copy)]
+pub(super) enum Part {
+    All(Scope),
+    /// The log, and the two journals that are kept during a move.
+    ChangedTriples,
+    ChangedPairs,
+    ChangedAbsorbed,
+    Nothing,
+}
+
+/// A pass over a shard, for what changed in the transactions (since, until].
+pub(super) struct Pass<'a> {
+    pub route: Route<'a>,
+    pub parts: Vec<Part>,
+    pub since: u64,
+    pub until: u64,
+}
+
+/// One page of a pass.
 struct Packing<'a> {
     contents: &'a Contents,
-    shift: &'a Shift,
-    request: &'a PackRequest,
+    pass: &'a Pass<'a>,
     limit: usize,
     parcels: BTreeMap<ShardId, Parcel>,
     /// The page has too many bytes, and must be made again with fewer entries.
@@ -78,38 +98,54 @@ impl Contents {
     pub fn pack(&self, request: &PackRequest) -> StateResult<PackResponse> {
         let shift = self.book.copying().filter(|shift| shift.to_tx == request.r#move);
         let shift = shift.ok_or_else(|| Status::aborted("that move is not under way"))?;
-        let (&[part, floor], after) = request.after.split_first_chunk().unwrap_or((&[0, 0], &[]));
+        let PackRequest { since, until, .. } = *request;
+        let parts = if since == 0 {
+            shift.scopes.iter().copied().map(Part::All).collect()
+        } else {
+            let absorbed = shift.is_growth().then_some(Part::ChangedAbsorbed);
+            [Part::ChangedTriples, Part::ChangedPairs].into_iter().chain(absorbed).collect()
+        };
+        let pass = Pass { route: Route::Move(shift, self.book.seat.shard), parts, since, until };
+        let (mut parcels, next) = pass.page(self, &request.after)?;
+        let dropped = self.dropped_by_name()?;
+        if request.after.is_empty() && !dropped.is_empty() {
+            // A shard may inherit a gap in a predicate's history without inheriting any triple.
+            let first = if shift.is_growth() { shift.from.shards() } else { 0 };
+            for shard in first..shift.to.shards() {
+                parcels.entry(shard).or_default().dropped.clone_from(&dropped);
+            }
+        }
+        let deliver = |(shard, parcel)| DeliverRequest {
+            shard,
+            parcel: Some(Parcel { r#move: shift.to_tx, ..parcel }),
+        };
+        Ok(PackResponse { deliveries: parcels.into_iter().map(deliver).collect(), next })
+    }
+
+    pub fn dropped_by_name(&self) -> StateResult<BTreeMap<String, u64>> {
+        let name = |(&id, &tx)| Ok((dictionary::term(&self.trees, id)?.to_string(), tx));
+        self.dropped.iter().map(name).collect()
+    }
+}
+
+impl Pass<'_> {
+    /// The parcels that follow a position, and the next position.
+    pub fn page(
+        &self,
+        contents: &Contents,
+        after: &[u64],
+    ) -> StateResult<(BTreeMap<ShardId, Parcel>, Vec<u64>)> {
+        let (&[part, floor], after) = after.split_first_chunk().unwrap_or((&[0, 0], &[]));
         let mut limit = if floor > 0 { 1 } else { PAGE_ENTRIES };
         loop {
             let (parcels, overflowed, cut) = Default::default();
             let mut packing =
-                Packing { contents: self, shift, request, limit, parcels, overflowed, floor, cut };
+                Packing { contents, pass: self, limit, parcels, overflowed, floor, cut };
             let next = packing.step(part as usize, after)?;
-            if packing.overflowed {
-                limit = limit.div_ceil(4);
-                continue;
+            if !packing.overflowed {
+                return Ok((packing.parcels, next));
             }
-            let dropped = self
-                .dropped
-                .iter()
-                .map(|(&id, &tx)| Ok((dictionary::term(&self.trees, id)?.to_string(), tx)));
-            let dropped: BTreeMap<_, _> = dropped.collect::<StateResult<_>>()?;
-            if request.after.is_empty() && !dropped.is_empty() {
-                // A shard may inherit a gap in a predicate's history without inheriting any triple.
-                let receivers =
-                    if shift.is_growth() { shift.from.shards() } else { 0 }..shift.to.shards();
-                receivers.for_each(|shard| {
-                    packing.parcels.entry(shard).or_default().dropped.clone_from(&dropped)
-                });
-            }
-            let deliver = |(shard, parcel)| DeliverRequest {
-                shard,
-                parcel: Some(Parcel { r#move: shift.to_tx, ..parcel }),
-            };
-            return Ok(PackResponse {
-                deliveries: packing.parcels.into_iter().map(deliver).collect(),
-                next,
-            });
+            limit = limit.div_ceil(4);
         }
     }
 }
@@ -117,18 +153,15 @@ impl Contents {
 impl Packing<'_> {
     /// Packs from one part, and returns the position after it: a part, a floor and a place.
     fn step(&mut self, part: usize, after: &[u64]) -> StateResult<Vec<u64>> {
-        let (scopes, is_first_pass) = (&self.shift.scopes, self.request.since == 0);
-        // Later passes read what has changed: the log and the two journals.
-        let parts =
-            if is_first_pass { scopes.len() } else { 2 + usize::from(self.shift.is_growth()) };
-        let next = match (is_first_pass, part, scopes.get(part)) {
-            (true, _, Some(Scope::Triples(pattern))) => self.all_triples(*pattern, after)?,
-            (true, _, Some(Scope::Pairs(range))) => self.all_pairs(*range, after)?,
-            (false, 0, _) => self.changed_triples(after)?,
-            (false, 1, _) => self.changed_pairs(after)?,
-            (false, 2, _) => self.changed_absorbed(after)?,
-            (true, _, Some(Scope::Absorbed)) => self.all_absorbed(after)?,
-            _ => None,
+        let parts = self.pass.parts.len();
+        let next = match self.pass.parts.get(part).copied().unwrap_or(Part::Nothing) {
+            Part::All(Scope::Triples(pattern)) => self.all_triples(pattern, after)?,
+            Part::All(Scope::Pairs(range)) => self.all_pairs(range, after)?,
+            Part::All(Scope::Absorbed) => self.all_absorbed(after)?,
+            Part::ChangedTriples => self.changed_triples(after)?,
+            Part::ChangedPairs => self.changed_pairs(after)?,
+            Part::ChangedAbsorbed => self.changed_absorbed(after)?,
+            Part::Nothing => None,
         };
         Ok(match (self.cut, next) {
             (Some(floor), _) => [&[part as u64, floor], after].concat(),
@@ -145,14 +178,9 @@ impl Packing<'_> {
 
     /// What is behind the horizon is on its way out, and may be partly gone.
     fn is_wanted<T: Copy>(&self, version: &Version<T>) -> bool {
-        version.changed_in(self.request.since, self.request.until)
+        version.changed_in(self.pass.since, self.pass.until)
             && version.asserted > self.floor
             && version.retracted.is_none_or(|retracted| retracted > self.contents.horizon)
-    }
-
-    /// The shard that something goes to, if it is this one's now and will not be.
-    fn destination(&self, from: ShardId, to: ShardId) -> Option<ShardId> {
-        (from == self.contents.book.seat.shard && to != from).then_some(to)
     }
 
     fn all_triples(&mut self, pattern: Pattern<TermId>, after: &[u64]) -> StateResult<Next> {
@@ -166,17 +194,17 @@ impl Packing<'_> {
     fn changed_triples(&mut self, after: &[u64]) -> StateResult<Next> {
         let Contents { trees, book, .. } = self.contents;
         let after_tx = |tx: u64| log_entry([stamp(TxId(tx).next(), Operation::Retract), 0, 0, 0]);
-        let start = position(after)?.map_or(Bound::Included(after_tx(self.request.since)), |at| {
+        let start = position(after)?.map_or(Bound::Included(after_tx(self.pass.since)), |at| {
             Bound::Excluded(log_entry(at))
         });
-        let entries = trees.range(LOG, (start, Bound::Excluded(after_tx(self.request.until))));
+        let entries = trees.range(LOG, (start, Bound::Excluded(after_tx(self.pass.until))));
         let positions =
             entries.take(self.limit).map(|entry| entry.map(|entry| position_of(&entry)));
         let positions = positions.collect::<Result<Vec<_>, _>>()?;
         let mut changes: Vec<_> = positions
             .iter()
             .map(|&at| change_at(at))
-            .filter(|(_, c)| self.shift.may_move(&c.triple))
+            .filter(|(_, c)| self.pass.route.may_take(&c.triple))
             .collect();
         changes.sort_unstable_by_key(|(_, change)| change.triple);
 
@@ -207,7 +235,7 @@ impl Packing<'_> {
     }
 
     fn has_history(&self, triple: Triple<TermId>) -> StateResult<bool> {
-        Ok(self.contents.last_retraction > self.request.since
+        Ok(self.contents.last_retraction > self.pass.since
             && self
                 .contents
                 .trees
@@ -226,18 +254,9 @@ impl Packing<'_> {
         if let Some(last) = versions.last().filter(|_| !rest.is_empty()) {
             self.is_full_after(last);
         }
-        let (trees, shift) = (&self.contents.trees, self.shift);
-        let located = shift.locate(trees, versions.iter().map(|version| version.item))?;
-        let mut leaving: BTreeMap<ShardId, Vec<Version>> = BTreeMap::new();
-        for version in versions {
-            let [from, to] =
-                [&shift.from, &shift.to].map(|layout| located.shard(layout, &version.item));
-            if let Some(to) = self.destination(from, to) {
-                leaving.entry(to).or_default().push(*version);
-            }
-        }
+        let trees = &self.contents.trees;
         let mut room = if self.limit > 1 { PAGE_BYTES } else { usize::MAX };
-        for (to, versions) in leaving {
+        for (to, versions) in self.pass.route.deal(trees, versions)? {
             let triples: Vec<_> = versions.iter().map(|version| version.item).collect();
             let Some(batch) = dictionary::spell_within(trees, &triples, room)? else {
                 self.overflowed = true;
@@ -274,7 +293,7 @@ impl Packing<'_> {
         let mut changed: Vec<_> = entries
             .iter()
             .map(pairs::pair_after_tx)
-            .filter(|pair| self.pair_destination(pair).is_some())
+            .filter(|pair| self.pass.route.of_pair(pair).is_some())
             .collect();
         if after.is_empty() && self.floor == 0 && self.are_many(changed.len(), entries.len())? {
             return Ok(Some(vec![READING_ALL, 0]));
@@ -296,7 +315,8 @@ impl Packing<'_> {
     }
 
     fn pair_ranges(&self) -> impl Iterator<Item = PairRange> {
-        self.shift.scopes.iter().filter_map(|scope| match scope {
+        let scopes = self.contents.book.copying().into_iter().flat_map(|shift| &shift.scopes);
+        scopes.filter_map(|scope| match scope {
             Scope::Pairs(range) => Some(*range),
             _ => None,
         })
@@ -305,7 +325,7 @@ impl Packing<'_> {
     /// Whether reading all that may move beats looking the pass's changes up, if `moving` of its
     /// first `sampled` changes move.
     fn are_many(&self, moving: usize, sampled: usize) -> StateResult<bool> {
-        let (trees, PackRequest { since, until, .. }) = (&self.contents.trees, self.request);
+        let (trees, Pass { since, until, .. }) = (&self.contents.trees, self.pass);
         let changes = trees.count_range(JOURNAL, after_tx(*since)..after_tx(*until))?;
         let changes = changes * moving as u64 / sampled.max(1) as u64;
         let all =
@@ -313,14 +333,10 @@ impl Packing<'_> {
         Ok(changes > FEW_CHANGES && changes * LOOKUP_COST > all()?)
     }
 
-    fn pair_destination(&self, pair: &RawPair) -> Option<ShardId> {
-        self.destination(pair_shard(&self.shift.from, pair), pair_shard(&self.shift.to, pair))
-    }
-
     fn add_pairs(&mut self, versions: &[PairVersion]) -> StateResult<()> {
         let mut bytes = 0;
         for (at, version) in versions.iter().enumerate() {
-            let Some(to) = self.pair_destination(&version.item) else { continue };
+            let Some(to) = self.pass.route.of_pair(&version.item) else { continue };
             let metadata = if version.item.is_marker() {
                 pairs::metadata(&self.contents.trees, version)?
             } else {
@@ -356,9 +372,8 @@ impl Packing<'_> {
     }
 
     fn add_absorbed(&mut self, key: [u64; 4], tx: u64) {
-        let [from, to] =
-            [&self.shift.from, &self.shift.to].map(|layout| layout.owner(key[1] as u16));
-        if let Some(to) = self.destination(from, to) {
+        let is_wanted = self.pass.since < tx && tx <= self.pass.until;
+        if let Some(to) = self.pass.route.of_slot(key[1] as u16).filter(|_| is_wanted) {
             self.parcels.entry(to).or_default().absorbed.extend(key.into_iter().chain([tx]));
         }
     }
@@ -374,10 +389,10 @@ impl Packing<'_> {
             .and_then(|(key, value)| Some((*key, value.try_into().ok()?)))
         {
             Some((key, value)) => Bound::Excluded(Pair::new(key, value)),
-            None => Bound::Included(after_tx(self.request.since)),
+            None => Bound::Included(after_tx(self.pass.since)),
         };
         let entries =
-            self.contents.trees.range(tree, (start, Bound::Excluded(after_tx(self.request.until))));
+            self.contents.trees.range(tree, (start, Bound::Excluded(after_tx(self.pass.until))));
         Ok(entries.take(self.limit).collect::<Result<_, _>>()?)
     }
 

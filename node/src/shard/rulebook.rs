@@ -29,6 +29,7 @@ pub(super) struct Rulebook {
     pub spread_threshold: u64,
     pub registry: Registry,
     pub is_converting: bool,
+    pub is_restoring: bool,
     predicates: HashMap<TermId, Arc<Registered>>,
     by_index: HashMap<u64, TermId>,
     /// The predicates that keep one value for each subject.
@@ -88,6 +89,7 @@ impl Rulebook {
             seat,
             profile: rules.profile(),
             is_converting: rules.is_converting(),
+            is_restoring: state.restoring,
             spread_threshold: rules.spread_threshold.max(1),
             unindexed: dictionary::sorted(unindexed.map(|(&id, _)| id)),
             expiring: dictionary::sorted(expiring.map(|(&id, _)| id)),
@@ -172,6 +174,11 @@ impl Rulebook {
     /// The move that is being copied.
     pub fn copying(&self) -> Option<&Shift> {
         self.shift.as_ref().filter(|shift| shift.to_tx != self.layout_tx)
+    }
+
+    /// Whether history must stand still, so that a copy of it, outgoing or incoming, stays whole.
+    pub fn holds_history(&self) -> bool {
+        self.is_restoring || self.copying().is_some()
     }
 
     /// What tells this shard's data from other shards' that it also holds, if it may hold any.

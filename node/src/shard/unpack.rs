@@ -1,12 +1,13 @@
-//! Takes in the parcels that a move brings to a shard.
+//! Takes in the parcels that a move or a restore brings to a shard.
 
 use std::collections::BTreeMap;
 
 use tercet_btree::Pair;
 use tercet_model::{Batch, Operation, TermRef, Triple};
 use tercet_proto::convert::Malformed;
-use tercet_proto::internal::{Parcel, RawStay};
+use tercet_proto::internal::Parcel;
 use tercet_proto::keys::RawPair;
+use tercet_proto::v1::RawStay;
 
 use super::extra::ENTRIES;
 use super::index::{Index, Probe, Version};
@@ -125,6 +126,8 @@ impl Ledger<'_> {
         let mut versions: Vec<_> =
             rows.iter().map(|row| row.with(row.item.map(|(id, _)| id))).collect();
         versions.sort_unstable();
+        // A restore's parcels come from outside, and the trees are promised that inserts are absent.
+        versions.dedup_by_key(|version| version.opened());
 
         let (mut current, mut history) = (
             Probe::new(self.store, Index::Spo.current()),
