@@ -229,11 +229,16 @@ impl CommitFlags {
 
     /// Commits a transaction that has its guard already.
     pub async fn commit(self, client: &Client, transaction: Transaction) -> Result<Commit> {
+        let is_named = self.request_id.is_some();
         let id = self.request_id.unwrap_or_else(|| format!("{:032x}", rand::random::<u128>()));
         ensure!(!id.is_empty(), "--request-id is empty");
         let transaction = transaction.note(self.note.unwrap_or_default()).request_id(id.as_str());
         client.transact(transaction).await.map_err(|error| match (error.outcome(), error.kind()) {
             (Outcome::NotCommitted, ErrorKind::RequestIdReused) => error.into(),
+            (Outcome::NotCommitted, _) if is_named => anyhow!(
+                "{error}\nThis try wrote nothing. An earlier one with the same --request-id may \
+                 have been committed, or may yet be."
+            ),
             (Outcome::NotCommitted, _) => anyhow!("{error}\nNothing was written."),
             (Outcome::Unknown, _) => anyhow!(
                 "{error}\nThe write may have been committed. To have it take effect once, \

@@ -28,7 +28,7 @@ use crate::cluster::Cluster;
 use crate::commit::{Admission, not_committed};
 use crate::deadline::Deadline;
 use crate::intent::Origin;
-use crate::limits::{Limiter, Messages};
+use crate::limits::{Limiter, Messages, long_lived, room_for_patterns};
 use crate::summary::Summary;
 use crate::{history, keys, load, pipeline, predicates, query, retention, search, sparql, verify};
 
@@ -126,7 +126,7 @@ impl Api {
     }
 
     /// Ends a stream with an error when the router stops, so that its reader can go on elsewhere.
-    pub fn until_shutdown<T: Send + 'static>(
+    pub fn until_shutdown<T: prost::Message + 'static>(
         &self,
         responses: Responses<T>,
     ) -> Reply<Responses<T>> {
@@ -134,7 +134,7 @@ impl Api {
         let stopping = stopping.map(|()| Some(Err(shutting_down())));
         let responses = responses.map(Some).chain(stream::once(future::ready(None)));
         let merged = stream::select(responses, stopping.into_stream());
-        Ok(Response::new(merged.scan((), |(), next| future::ready(next)).boxed()))
+        Ok(long_lived(merged.scan((), |(), next| future::ready(next)).boxed()))
     }
 }
 
@@ -168,7 +168,7 @@ impl Tercet for Api {
 
     async fn query_many(&self, request: Request<QueryManyRequest>) -> Reply<Self::QueryManyStream> {
         let shards = self.cluster(Deadline::of(request.metadata())).await?.topology().shards.len();
-        let room = self.limiter.room_for_patterns(&request.get_ref().patterns, shards)?;
+        let room = room_for_patterns(&request, shards)?;
         let responses = self.read(request, query::query_many).await?;
         Ok(responses.map(|responses| responses.inspect(move |_| _ = &room).boxed()))
     }
@@ -224,7 +224,7 @@ impl Pipeline for Api {
 
     async fn open(&self, request: Request<Streaming<PipelineRequest>>) -> Reply<Self::OpenStream> {
         let role = Role::of(request.extensions());
-        Ok(Response::new(pipeline::serve(self.clone(), role, Messages::of(&request)?)))
+        Ok(long_lived(pipeline::serve(self.clone(), role, Messages::of(&request)?)))
     }
 }
 

@@ -177,7 +177,7 @@ impl Router {
             incoming,
             shutdown.cancelled(),
         );
-        let http = http.serve_http(pages, shutdown.cancelled());
+        let http = http.write_timeout(self.sparql.time).serve_http(pages, shutdown.cancelled());
         let doors = async {
             let zeromq = zeromq.map_err(RouterError::ZeroMq);
             tokio::try_join!(grpc.err_into(), http.map(Ok), zeromq).map(drop)

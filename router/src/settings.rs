@@ -2,7 +2,7 @@
 //!
 //! They live in the catalog, and a `PUT` is the same change as `Cluster.Reshape`.
 
-use axum::body::{Body, to_bytes};
+use axum::body::Bytes;
 use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
@@ -20,7 +20,6 @@ use crate::grpc::Api;
 
 /// The version of these messages, which is not that of the program.
 const VERSION: &str = "1.0";
-const MAX_BODY_BYTES: usize = 4096;
 
 #[derive(Clone, Copy)]
 struct Setting {
@@ -51,8 +50,8 @@ pub(crate) fn routes(api: Api) -> axum::Router {
     for setting in SETTINGS {
         let read =
             move |State(api): State<Api>| async move { setting.answer(setting.get(&api).await) };
-        let write = move |State(api): State<Api>, body: Body| async move {
-            setting.answer(setting.put(&api, body).await)
+        let write = move |State(api): State<Api>, body: Bytes| async move {
+            setting.answer(setting.put(&api, &body).await)
         };
         routes = routes.route(&format!("/config/{}", setting.name), get(read).put(write));
     }
@@ -68,13 +67,8 @@ impl Setting {
         Ok((self.read)(&cluster.topology()))
     }
 
-    async fn put(self, api: &Api, body: Body) -> Result<u64, Status> {
-        let body = to_bytes(body, MAX_BODY_BYTES).await.map_err(|_| {
-            let cause =
-                format!("the body is cut short, or past the limit of {MAX_BODY_BYTES} bytes");
-            Status::invalid_argument(cause)
-        })?;
-        let value = self.parse(&body).map_err(Status::invalid_argument)?;
+    async fn put(self, api: &Api, body: &[u8]) -> Result<u64, Status> {
+        let value = self.parse(body).map_err(Status::invalid_argument)?;
         let wish = ReshapeRequest { change: Some((self.change)(value)) };
         let deadline = Deadline::after(None);
         api.cluster(deadline).await?.amend(Change::Reshape(wish), deadline).await?;

@@ -98,13 +98,17 @@ async fn a_failure_exits_non_zero_and_says_why_on_standard_error() {
     let store = Router::serve(&[]).await;
     ok(&store, "add a p x").await;
     let nobody = format!("http://{}", store.sandbox.address());
-    let cases: [(&[&str], &str); 8] = [
+    let cases: [(&[&str], &str); 9] = [
         (&["query"], "tercet export"),
         (&["query", "-s", "cid:12"], "32 or 64"),
         (&["query", "-s", "a", "--as-of", "99"], "99"),
         (&["add", "a", "p", "<open"], "must end with >"),
         (&["add", "1", "p", "x"], "cannot be a subject"),
         (&["add", "a", "p", "y", "--if-unchanged-since", "0"], "Nothing was written"),
+        (
+            &["add", "a", "p", "y", "--if-unchanged-since=0", "--request-id=r"],
+            "This try wrote nothing",
+        ),
         (&["load", "absent.nt"], "absent.nt"),
         // The flag takes precedence over the variable, which names a working store.
         (&["status", "--endpoint", &nobody], &nobody),

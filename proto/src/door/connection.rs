@@ -27,18 +27,40 @@ pub struct Connection {
     /// The bytes of the preface still to come, and their deadline. A gRPC server starts its pings
     /// only after them, so nothing else would end a peer that stops short.
     preface: Option<(usize, Pin<Box<Sleep>>)>,
+    /// How long a write may make no progress. HTTP/1.1 has no pings to find a reader that is gone,
+    /// and its server does not look at an answer, or at its time limit, while it cannot write.
+    write_timeout: Option<Duration>,
+    /// When the write that is stuck now fails.
+    stuck: Option<Pin<Box<Sleep>>>,
     _place: OwnedSemaphorePermit,
 }
 
 impl Connection {
-    pub(super) fn new(
-        socket: Box<dyn Socket>,
-        peer: Peer,
-        place: OwnedSemaphorePermit,
-        preface_timeout: Option<Duration>,
-    ) -> Self {
-        let preface = preface_timeout.map(|timeout| (PREFACE_BYTES, Box::pin(sleep(timeout))));
-        Self { socket, peer, preface, _place: place }
+    pub(super) fn new(socket: Box<dyn Socket>, peer: Peer, place: OwnedSemaphorePermit) -> Self {
+        Self { socket, peer, preface: None, write_timeout: None, stuck: None, _place: place }
+    }
+
+    pub(super) fn expecting_preface(self, timeout: Duration) -> Self {
+        Self { preface: Some((PREFACE_BYTES, Box::pin(sleep(timeout)))), ..self }
+    }
+
+    pub(super) fn with_write_timeout(self, timeout: Duration) -> Self {
+        Self { write_timeout: Some(timeout), ..self }
+    }
+
+    /// Takes a step in writing, which fails once it has been stuck for too long.
+    fn write<T>(
+        &mut self,
+        cx: &mut Context<'_>,
+        step: impl FnOnce(Pin<&mut dyn Socket>, &mut Context<'_>) -> Poll<io::Result<T>>,
+    ) -> Poll<io::Result<T>> {
+        let polled = step(Pin::new(&mut *self.socket), cx);
+        let Some(timeout) = self.write_timeout.filter(|_| polled.is_pending()) else {
+            self.stuck = None;
+            return polled;
+        };
+        ready!(self.stuck.get_or_insert_with(|| Box::pin(sleep(timeout))).as_mut().poll(cx));
+        Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
     }
 
     pub(super) fn peer(&self) -> Peer {
@@ -81,7 +103,7 @@ impl AsyncWrite for Connection {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.socket).poll_write(cx, bytes)
+        self.write(cx, |socket, cx| socket.poll_write(cx, bytes))
     }
 
     fn poll_write_vectored(
@@ -89,7 +111,7 @@ impl AsyncWrite for Connection {
         cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.socket).poll_write_vectored(cx, slices)
+        self.write(cx, |socket, cx| socket.poll_write_vectored(cx, slices))
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -97,10 +119,10 @@ impl AsyncWrite for Connection {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.socket).poll_flush(cx)
+        self.write(cx, |socket, cx| socket.poll_flush(cx))
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.socket).poll_shutdown(cx)
+        self.write(cx, |socket, cx| socket.poll_shutdown(cx))
     }
 }

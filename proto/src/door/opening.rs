@@ -14,7 +14,8 @@ use tokio_rustls::TlsAcceptor;
 
 use super::connection::{Connection, Socket};
 use super::refusal::Refusal;
-use super::{Door, Peer};
+use super::{Door, MAX_CONNECTIONS, Peer};
+use crate::observe;
 use crate::throttle::Throttle;
 use crate::tls::{self, ServerTls};
 
@@ -44,19 +45,26 @@ struct Terms {
     tls: Option<TlsAcceptor>,
     members_only: bool,
     max_connections: usize,
+    /// Only a router's ports are given their number of places.
+    is_routers: bool,
     places: Arc<Semaphore>,
+    write_timeout: Duration,
     timeout: Duration,
     warnings: Throttle,
 }
 
 impl Lobby {
-    pub fn new(Door { listener, tls, max_connections, timeout }: Door, protocol: Protocol) -> Self {
+    pub fn new(door: Door, protocol: Protocol) -> Self {
+        let Door { listener, tls, max_connections: given, timeout, write_timeout } = door;
+        let max_connections = given.unwrap_or(MAX_CONNECTIONS);
         let name: &[u8] = if protocol == Protocol::Grpc { tls::HTTP2 } else { b"http/1.1" };
         let terms = Terms {
             protocol,
             members_only: tls.as_ref().is_some_and(ServerTls::is_for_members),
             tls: tls.map(|tls| tls.acceptor(name)),
             max_connections,
+            is_routers: given.is_some(),
+            write_timeout,
             places: Arc::new(Semaphore::new(max_connections.min(Semaphore::MAX_PERMITS))),
             timeout,
             warnings: Throttle::default(),
@@ -129,12 +137,14 @@ impl Terms {
             }
         };
         let place = || self.places.clone().try_acquire_owned();
-        let full = Refusal::Full(self.max_connections);
-        match refusal.map_or_else(|| place().map_err(|_| full), Err) {
+        match refusal.map_or_else(|| place().map_err(|_| self.full()), Err) {
             Ok(place) => {
                 let peer = Peer { address, is_tls: self.tls.is_some() };
-                let preface = (self.protocol == Protocol::Grpc).then_some(self.timeout);
-                Some(Connection::new(socket, peer, place, preface))
+                let connection = Connection::new(socket, peer, place);
+                Some(match self.protocol {
+                    Protocol::Grpc => connection.expecting_preface(self.timeout),
+                    Protocol::Http => connection.with_write_timeout(self.write_timeout),
+                })
             }
             Err(refusal) => {
                 self.warn(address, &refusal);
@@ -142,6 +152,17 @@ impl Terms {
                 None
             }
         }
+    }
+
+    /// Counts a connection that found no place, and gives its refusal.
+    fn full(&self) -> Refusal {
+        observe::count_refused_connection(match self.protocol {
+            Protocol::Http => observe::Door::Http,
+            Protocol::Grpc if self.is_routers => observe::Door::Grpc,
+            Protocol::Grpc => observe::Door::Member,
+        });
+        let flag = if self.is_routers { " (--max-connections)" } else { "" };
+        Refusal::Full(self.max_connections, flag)
     }
 
     fn warn(&self, address: SocketAddr, cause: &dyn std::fmt::Display) {

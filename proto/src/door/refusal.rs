@@ -26,8 +26,9 @@ pub(super) enum Refusal {
          router"
     )]
     Stranger,
-    #[error("this port is at its limit of {0} connections; try again shortly")]
-    Full(usize),
+    /// With the limit, and the flag that sets it if there is one.
+    #[error("this port is at its limit of {0} connections{1}; try again shortly")]
+    Full(usize, &'static str),
 }
 
 impl Refusal {
@@ -56,7 +57,7 @@ impl Refusal {
         let (grpc, http) = match self {
             Self::Plaintext => (Status::failed_precondition(message), StatusCode::BAD_REQUEST),
             Self::Stranger => (Status::unauthenticated(message), StatusCode::FORBIDDEN),
-            Self::Full(_) => {
+            Self::Full(..) => {
                 (overloaded(message, Duration::from_secs(1)), StatusCode::SERVICE_UNAVAILABLE)
             }
         };
@@ -64,7 +65,7 @@ impl Refusal {
             Version::HTTP_2 => Outcome::NotCommitted.mark(grpc).into_http(),
             _ => (http, format!("{self}\n")).into_response(),
         };
-        if matches!(self, Self::Full(_)) {
+        if matches!(self, Self::Full(..)) {
             response.headers_mut().insert(header::RETRY_AFTER, 1.into());
         }
         response

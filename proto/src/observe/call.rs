@@ -6,17 +6,15 @@ use std::time::{Duration, Instant};
 
 use http::StatusCode;
 use parking_lot::Mutex;
-use prometheus::{Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec};
-use prometheus::{IntGauge, IntGaugeVec, Opts};
+use prometheus::{Histogram, IntCounter, IntCounterVec, IntGauge};
 use tonic::{Code, Status};
 
-use super::page::{SECONDS, register};
+use super::families::{Door, FAMILIES};
 use super::trace::{Trace, bounded};
-use crate::trailers;
+use super::verdict::Verdict;
 
 /// An overloaded process finds every request slow, and must not be slowed further by saying so.
 const MAX_WARNINGS_PER_SECOND: u32 = 100;
-const LONG_SECONDS: [f64; 8] = [0.01, 0.1, 1.0, 10.0, 60.0, 300.0, 1800.0, 3600.0];
 const CODES: [&str; 17] = [
     "OK",
     "CANCELLED",
@@ -43,77 +41,6 @@ static SLOW_MICROS: AtomicU64 = AtomicU64::new(u64::MAX);
 pub fn set_slow_threshold(threshold: Option<Duration>) {
     let micros = threshold.and_then(|threshold| threshold.as_micros().try_into().ok());
     SLOW_MICROS.store(micros.unwrap_or(u64::MAX), Ordering::Relaxed);
-}
-
-struct Families {
-    requests: IntCounterVec,
-    running: IntGaugeVec,
-    durations: HistogramVec,
-    long_durations: HistogramVec,
-    failures: IntCounterVec,
-    refusals: IntCounterVec,
-    slow: IntCounterVec,
-}
-
-static FAMILIES: LazyLock<Families> = LazyLock::new(|| {
-    let by_door = |name: &str, help: &str| {
-        let family = register(IntCounterVec::new(Opts::new(name, help), &["door"]));
-        // A series that began with its first event would hide that event from `rate`.
-        for door in [Door::Grpc, Door::Pipeline, Door::Http, Door::ZeroMq, Door::Member] {
-            family.with_label_values(&[door.name()]);
-        }
-        family
-    };
-    let durations = |name: &str, help: &str, buckets: &[f64]| {
-        let options = HistogramOpts::new(name, help).buckets(buckets.into());
-        register(HistogramVec::new(options, &["door", "method"]))
-    };
-    let requests = Opts::new("tercet_requests_total", "Requests that have ended.");
-    let running = Opts::new("tercet_requests_running", "Requests under way.");
-    Families {
-        requests: register(IntCounterVec::new(requests, &["door", "method", "code"])),
-        running: register(IntGaugeVec::new(running, &["door", "method"])),
-        durations: durations(
-            "tercet_request_duration_seconds",
-            "The time from a request's start to the end of its answer.",
-            &SECONDS,
-        ),
-        long_durations: durations(
-            "tercet_long_request_duration_seconds",
-            "The same, for requests that are long by nature and for background calls.",
-            &LONG_SECONDS,
-        ),
-        failures: by_door("tercet_request_failures_total", "Requests that the store failed."),
-        refusals: by_door("tercet_overload_refusals_total", "Requests refused as overload."),
-        slow: by_door("tercet_slow_requests_total", "Requests past the slow-query threshold."),
-    }
-});
-
-/// The way by which a request came.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Door {
-    /// A gRPC call of its own.
-    Grpc,
-    /// One of the calls on a pipeline.
-    Pipeline,
-    /// HTTP.
-    Http,
-    /// A ZeroMQ socket.
-    ZeroMq,
-    /// A node's internal service.
-    Member,
-}
-
-impl Door {
-    fn name(self) -> &'static str {
-        match self {
-            Self::Grpc => "grpc",
-            Self::Pipeline => "pipeline",
-            Self::Http => "http",
-            Self::ZeroMq => "zeromq",
-            Self::Member => "member",
-        }
-    }
 }
 
 /// A kind of request. Only statics can be used, so no client can add to the labels.
@@ -154,30 +81,6 @@ impl Method {
     }
 }
 
-/// How a request ended, as far as an operator cares.
-#[derive(Clone, Copy, PartialEq)]
-enum Verdict<'a> {
-    /// With the one code that most requests have.
-    Usual,
-    /// In another way that is the caller's business.
-    Other,
-    Overload,
-    /// With the cause, if it is known.
-    Failure(Option<&'a str>),
-}
-
-fn verdict(status: &Status) -> Verdict<'_> {
-    use Code::{DataLoss, DeadlineExceeded, Internal, ResourceExhausted, Unavailable, Unknown};
-    match status.code() {
-        Code::Ok => Verdict::Usual,
-        ResourceExhausted if !trailers::is_disk_full(status) => Verdict::Overload,
-        ResourceExhausted | Unavailable | DeadlineExceeded | Internal | Unknown | DataLoss => {
-            Verdict::Failure(Some(status.message()))
-        }
-        _ => Verdict::Other,
-    }
-}
-
 /// A request under way. If it is dropped before its end, it counts as cancelled.
 pub struct Call {
     method: &'static Method,
@@ -201,18 +104,16 @@ impl Call {
     /// Ends a call that was made for `count` requests together.
     pub fn end_for(mut self, count: u64, error: Option<&Status>) {
         let code = error.map_or(Code::Ok, Status::code);
-        self.record(count, CODES[code as usize], error.map_or(Verdict::Usual, verdict));
+        let verdict = error.map_or(Verdict::Usual, |it| Verdict::of(it, self.started.elapsed()));
+        self.record(count, CODES[code as usize], verdict);
     }
 
     /// Ends an HTTP request. `cause` is the error that its answer was made from, if that is known.
     pub(super) fn end_http(mut self, code: StatusCode, cause: Option<&Status>) {
-        let verdict = match cause.map(verdict) {
-            _ if code == StatusCode::OK => Verdict::Usual,
-            _ if code == StatusCode::TOO_MANY_REQUESTS => Verdict::Overload,
+        let verdict = match Verdict::of_http(code, cause, self.started.elapsed()) {
             // "Not ready" is an answer.
-            _ if !code.is_server_error() || self.method.name == "/ready" => Verdict::Other,
-            Some(known @ (Verdict::Overload | Verdict::Failure(_))) => known,
-            _ => Verdict::Failure(None),
+            Verdict::Failure(_) if self.method.name == "/ready" => Verdict::Other,
+            verdict => verdict,
         };
         self.record(1, code.as_str(), verdict);
     }

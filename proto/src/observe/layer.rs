@@ -1,6 +1,7 @@
 //! Follows each request on a port until the last byte of its answer.
 
 use std::collections::HashMap;
+use std::error::Error;
 use std::pin::Pin;
 use std::sync::LazyLock;
 use std::task::{Context, Poll, ready};
@@ -18,7 +19,8 @@ use prost_types::FileDescriptorSet;
 use tonic::Status;
 use tonic::service::Routes;
 
-use super::call::{Call, Door, Method};
+use super::call::{Call, Method};
+use super::families::Door;
 use super::trace::Trace;
 
 const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/all.descriptors"));
@@ -131,6 +133,13 @@ async fn follow(method: &'static Method, request: Request, next: Next) -> Respon
     response.map(|body| Body::new(Answer { body, code, call: Some(call) }))
 }
 
+/// The status with which a body broke off.
+fn cause_of(error: &axum::Error) -> Status {
+    let mut causes = std::iter::successors(error.source(), |&cause| cause.source());
+    let known = causes.find_map(|cause| cause.downcast_ref::<Status>());
+    known.cloned().unwrap_or_else(|| Status::internal(error.to_string()))
+}
+
 /// A body that is still being made, and that ends its call when it ends.
 struct Answer {
     body: Body,
@@ -154,7 +163,7 @@ impl http_body::Body for Answer {
         let is_data = matches!(&frame, Some(Ok(frame)) if frame.is_data());
         if let Some(call) = call.take_if(|_| !is_data || body.is_end_stream()) {
             match (&frame, *code) {
-                (Some(Err(error)), _) => call.end(Some(&Status::internal(error.to_string()))),
+                (Some(Err(error)), _) => call.end(Some(&cause_of(error))),
                 (_, Some(code)) => call.end_http(code, None),
                 (Some(Ok(frame)), None) => {
                     call.end(frame.trailers_ref().and_then(Status::from_header_map).as_ref());

@@ -1,7 +1,7 @@
 //! The limits on the gRPC door. It reads each message itself, since tonic charges for nothing.
 
 use std::collections::HashMap;
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, LazyLock, Weak};
 use std::time::Duration;
 
 use axum::body::Body;
@@ -13,8 +13,8 @@ use futures::{StreamExt, stream};
 use parking_lot::Mutex;
 use prost::Message;
 use tercet_proto::stream::Responses;
-use tercet_proto::v1::{LoadRequest, PipelineRequest};
-use tercet_proto::{MAX_PIPELINED_BYTES, MAX_REQUEST_BYTES};
+use tercet_proto::v1::{LoadRequest, PipelineRequest, QueryManyRequest};
+use tercet_proto::{MAX_MESSAGE_BYTES, MAX_PIPELINED_BYTES, MAX_REQUEST_BYTES};
 use tokio::time::Instant;
 use tonic::Status;
 
@@ -26,6 +26,9 @@ use crate::commit::not_committed;
 
 const LOAD: &str = "/tercet.v1.Tercet/Load";
 const PIPELINE: &str = "/tercet.v1.Pipeline/Open";
+const QUERY_MANY: &str = "/tercet.v1.Tercet/QueryMany";
+/// What a router keeps for one pattern on one shard while it reads it.
+const TASK_BYTES: usize = 512;
 /// Anyone may ask after health, with nothing but a service's name.
 const MAX_HEALTH_BYTES: usize = 1 << 10;
 /// How long a load's next batch waits for memory.
@@ -37,6 +40,9 @@ static SHAPES: LazyLock<HashMap<String, Shape>> = LazyLock::new(shapes);
 enum Reading {
     /// Here, as one message of at most this many bytes.
     Whole(usize),
+    /// Likewise, but charged only by its length. The limit on weight could refuse a piece of a
+    /// sound backup.
+    Backup,
     /// By its handler, as [`Messages`].
     Streamed,
     /// By tonic, under the limit that its service sets.
@@ -59,13 +65,14 @@ impl Limiter {
             // A write's answer is never refused, since the write has happened.
             "/tercet.v1.Tercet/Transact" => (&self.requests, whole, Answer::Free),
             "/tercet.v1.Tercet/Watch" => {
-                (&self.watchers, whole, Answer::Watch(self.answer_memory.empty()))
+                (&self.watchers, whole, Answer::Watch(self.answer_memory.clone(), Weak::new()))
             }
             LOAD => (&self.loads, Reading::Streamed, Answer::Free),
             PIPELINE => (&self.pipelines, Reading::Streamed, Answer::Free),
             _ if path.starts_with("/grpc.health.") => (&self.health_checks, health, Answer::Free),
-            _ if path.starts_with("/tercet.v1.Backup/") || !SHAPES.contains_key(path) => {
-                (&self.requests, Reading::Untouched, Answer::Free)
+            _ if !SHAPES.contains_key(path) => (&self.requests, Reading::Untouched, Answer::Free),
+            _ if path.starts_with("/tercet.v1.Backup/") => {
+                (&self.backups, Reading::Backup, Answer::Free)
             }
             _ => (&self.requests, whole, Answer::Read(self.answer_memory.empty())),
         }
@@ -78,23 +85,53 @@ impl Limiter {
         let body = match reading {
             Reading::Untouched => body,
             Reading::Streamed => {
-                let messages = Messages(Arrival::new(body), self.request_memory.clone());
-                head.extensions.insert(Handover(Arc::new(Mutex::new(Some(messages)))));
+                head.extensions.insert(Handover::new(Messages {
+                    arrival: Arrival::new(body),
+                    memory: self.request_memory.clone(),
+                    waiting: self.waiting_batches.clone(),
+                }));
                 Body::empty()
+            }
+            Reading::Backup => {
+                read_whole(Arrival::new(body), MAX_MESSAGE_BYTES, Some(&mut room), None).await?
             }
             Reading::Whole(limit) => {
                 // Health has no shape. It is not charged, so that it answers when memory is short.
-                let charged = SHAPES.get(head.uri.path()).map(|shape| (shape, &mut room));
-                read_whole(Arrival::new(body), limit, charged).await?
+                let shape = SHAPES.get(head.uri.path());
+                read_whole(Arrival::new(body), limit, shape.and(Some(&mut room)), shape).await?
             }
         };
-        let response = next.run(Request::from_parts(head, body)).await;
-        if let Answer::Watch(_) = answer {
-            // An open watch keeps only its pattern's hashes.
-            room.shrink_to(0);
+        let mut room = Some(room);
+        if head.uri.path() == QUERY_MANY {
+            head.extensions.insert(Handover(Arc::new(room.take().into())));
         }
-        Ok(holding(response, [place, room], answer))
+        let mut response = next.run(Request::from_parts(head, body)).await;
+        if let Some(body) = Handover::take(response.extensions()) {
+            *response.body_mut() = body;
+        }
+        // An open watch keeps only its pattern's hashes.
+        let room = room.filter(|_| !matches!(answer, Answer::Watch(..)));
+        Ok(holding(response, (place, room), answer))
     }
+}
+
+/// A request's own room, grown to read its patterns, each of which may be asked of every shard. A
+/// second room might never fit beside the first.
+pub(crate) fn room_for_patterns(
+    request: &tonic::Request<QueryManyRequest>,
+    shards: usize,
+) -> Result<Room, Status> {
+    let tasks = request.get_ref().patterns.iter().map(|it| match (&it.subject, &it.predicate) {
+        (Some(_), Some(_)) => 1,
+        _ => shards,
+    });
+    let mut room: Room = Handover::take(request.extensions()).ok_or_else(unguarded)?;
+    room.grow_to(room.held() + tasks.sum::<usize>() * TASK_BYTES)?;
+    Ok(room)
+}
+
+fn unguarded() -> Status {
+    Status::internal("the call did not pass the router's limits")
 }
 
 fn cut_short() -> Status {
@@ -123,31 +160,47 @@ async fn read_message(
 async fn read_whole(
     mut arrival: Arrival,
     limit: usize,
-    charged: Option<(&Shape, &mut Room)>,
+    mut room: Option<&mut Room>,
+    shape: Option<&Shape>,
 ) -> Result<Body, Status> {
     let (prefix, length) = read_prefix(&mut arrival, limit).await?;
-    let message = match charged {
-        None => read_message(&mut arrival, length, None).await?,
-        Some((shape, room)) => {
-            room.grow_to(length)?;
-            let message = read_message(&mut arrival, length, Some(&mut *room)).await?;
-            room.grow_to(shape.weigh(&message)?)?;
-            message
-        }
-    };
+    room.as_deref_mut().map_or(Ok(()), |room| room.grow_to(length))?;
+    let message = read_message(&mut arrival, length, room.as_deref_mut()).await?;
+    if let Some((room, shape)) = room.zip(shape) {
+        room.grow_to(shape.weigh(&message)?)?;
+    }
     if !arrival.read(1, None).await?.is_empty() {
         return Err(Status::invalid_argument("this method takes one message"));
     }
     Ok(Body::from_stream(stream::iter([prefix, message].map(Ok::<_, Status>))))
 }
 
-/// A request's extensions must be `Clone`, which a body is not.
-#[derive(Clone)]
-struct Handover(Arc<Mutex<Option<Messages>>>);
+/// What passes between this layer and a handler. Extensions must be `Clone`, which it is not.
+pub(super) struct Handover<T>(Arc<Mutex<Option<T>>>);
+
+impl<T> Clone for Handover<T> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<T: Send + 'static> Handover<T> {
+    pub fn new(value: T) -> Self {
+        Self(Arc::new(Mutex::new(Some(value))))
+    }
+
+    fn take(extensions: &http::Extensions) -> Option<T> {
+        extensions.get::<Self>()?.0.lock().take()
+    }
+}
 
 /// The messages of a streamed request. tonic's own stream would keep a buffer of the size of the
 /// largest for as long as the call is open.
-pub(crate) struct Messages(Arrival, Budget);
+pub(crate) struct Messages {
+    arrival: Arrival,
+    memory: Budget,
+    waiting: Budget,
+}
 
 fn decode<M: Message + Default>(message: Bytes) -> Result<M, Status> {
     M::decode(message).map_err(|error| Status::invalid_argument(error.to_string()))
@@ -155,22 +208,26 @@ fn decode<M: Message + Default>(message: Bytes) -> Result<M, Status> {
 
 impl Messages {
     pub fn of<T>(request: &tonic::Request<T>) -> Result<Self, Status> {
-        let messages = request.extensions().get().and_then(|Handover(it)| it.lock().take());
-        messages.ok_or_else(|| Status::internal("the call did not pass the router's limits"))
+        Handover::take(request.extensions()).ok_or_else(unguarded)
     }
 
     /// A load's next batch, with its room. A load is pushed back before it is refused.
     pub async fn next_batch(&mut self) -> Result<Option<(LoadRequest, Room)>, Status> {
-        let Self(arrival, memory) = self;
+        let Self { arrival, memory, waiting } = self;
         if !arrival.has_more().await? {
             return Ok(None);
         }
         let (_, length) = read_prefix(arrival, MAX_REQUEST_BYTES).await?;
-        // It cannot wait again once it holds room, so it asks for what a batch seldom outweighs.
+        // A batch seldom outweighs this, so it seldom waits twice.
         let mut room = memory.take_by(2 * length, Instant::now() + LOAD_PATIENCE).await?;
         let message = read_message(arrival, length, Some(&mut room)).await?;
         let weight = SHAPES[LOAD].weigh(&message)?;
-        room.grow_to(weight)?;
+        if room.grow_to(weight).is_err() {
+            // Loads that kept their room could wait for each other, so the bytes are charged apart.
+            let _meanwhile = waiting.take(length)?;
+            room.shrink_to(0);
+            room = memory.take_by(weight, Instant::now() + LOAD_PATIENCE).await?;
+        }
         room.shrink_to(weight);
         Ok(Some((decode(message)?, room)))
     }
@@ -178,7 +235,7 @@ impl Messages {
     /// A pipeline's requests, each with its weight. Each is charged as it begins, to fail alone.
     pub fn into_calls(self) -> Responses<(PipelineRequest, usize)> {
         let shape = &SHAPES[PIPELINE];
-        let calls = stream::try_unfold(self.0, move |mut arrival| async move {
+        let calls = stream::try_unfold(self.arrival, move |mut arrival| async move {
             if !arrival.has_more().await? {
                 return Ok(None);
             }

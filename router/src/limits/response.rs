@@ -1,16 +1,19 @@
 //! A response's body, which holds its request's room until it ends.
 
 use std::pin::Pin;
+use std::sync::{Arc, Weak};
 use std::task::{Context, Poll};
 
 use axum::body::Body;
 use axum::response::Response;
 use bytes::Bytes;
-use http::HeaderMap;
 use http_body::{Frame, SizeHint};
+use parking_lot::Mutex;
+use tonic::Status;
 
 use super::budget::SMALL;
-use super::{ANSWER_COPIES, Room};
+use super::encode::trailers;
+use super::{ANSWER_COPIES, Budget, Room};
 
 /// How a gRPC response is charged for what waits for its reader.
 pub(super) enum Answer {
@@ -18,21 +21,52 @@ pub(super) enum Answer {
     Free,
     /// It keeps room for its largest message, so a read that is under way seldom needs more.
     Read(Room),
-    /// It gives its room back whenever it has nothing to send.
-    Watch(Room),
+    /// Its room belongs to its frames, and so is given back when the last of them has been sent.
+    Watch(Budget, Weak<Mutex<Room>>),
 }
 
-struct Holding {
+struct Charged {
+    bytes: Bytes,
+    _room: Arc<Mutex<Room>>,
+}
+
+impl AsRef<[u8]> for Charged {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+impl Answer {
+    fn charge(&mut self, bytes: &mut Bytes) -> Result<(), Status> {
+        let amount = bytes.len() * ANSWER_COPIES;
+        match self {
+            Self::Read(room) if amount > SMALL => room.grow_to(amount)?,
+            Self::Watch(budget, shared) if amount > SMALL => {
+                let room = shared.upgrade().unwrap_or_else(|| Arc::new(budget.empty().into()));
+                room.lock().grow_to(amount)?;
+                *shared = Arc::downgrade(&room);
+                *bytes = Bytes::from_owner(Charged { bytes: std::mem::take(bytes), _room: room });
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+}
+
+struct Holding<R> {
     body: Body,
     answer: Answer,
-    _rooms: [Room; 2],
+    _rooms: R,
 }
 
-pub(super) fn holding(response: Response, rooms: [Room; 2], answer: Answer) -> Response {
+pub(super) fn holding<R>(response: Response, rooms: R, answer: Answer) -> Response
+where
+    R: Send + Unpin + 'static,
+{
     response.map(|body| Body::new(Holding { body, answer, _rooms: rooms }))
 }
 
-impl http_body::Body for Holding {
+impl<R: Unpin> http_body::Body for Holding<R> {
     type Data = Bytes;
     type Error = axum::Error;
 
@@ -40,24 +74,14 @@ impl http_body::Body for Holding {
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
-        let polled = Pin::new(&mut self.body).poll_frame(context);
-        let bytes = match &polled {
-            Poll::Ready(Some(Ok(frame))) => frame.data_ref().map_or(0, Bytes::len),
-            _ => 0,
-        };
-        match &mut self.answer {
-            Answer::Read(room) | Answer::Watch(room) if bytes * ANSWER_COPIES > SMALL => {
-                if let Err(status) = room.grow_to(bytes * ANSWER_COPIES) {
-                    // A frame holds whole messages, so the stream can end cleanly in its place.
-                    self.body = Body::empty();
-                    let mut trailers = HeaderMap::new();
-                    let ended =
-                        status.add_header(&mut trailers).map(|()| Frame::trailers(trailers));
-                    return Poll::Ready(Some(ended.map_err(axum::Error::new)));
-                }
-            }
-            Answer::Watch(room) => room.shrink_to(0),
-            _ => {}
+        let mut polled = Pin::new(&mut self.body).poll_frame(context);
+        if let Poll::Ready(Some(Ok(frame))) = &mut polled
+            && let Some(bytes) = frame.data_mut()
+            && let Err(status) = self.answer.charge(bytes)
+        {
+            // A frame holds whole messages, so the stream can end cleanly in its place.
+            self.body = Body::empty();
+            return Poll::Ready(Some(trailers(&status).map_err(axum::Error::new)));
         }
         polled
     }

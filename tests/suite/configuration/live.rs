@@ -26,14 +26,15 @@ async fn settings_are_checked_and_survive_a_kill() {
         let values = ["0", "-1", "1.5", "\"7\"", "null", "true", past_max, "7, \"other\": 1"];
         let values = values.into_iter().chain(["7, \"version\": \"2.0\""]);
         let bodies = values.map(|value| format!("{{\"{name}\": {value}}}"));
-        let padded = format!("{{\"{name}\": 7{}}}", " ".repeat(5000));
-        for body in bodies.chain(["", "7", "{}", "[", &padded].map(String::from)) {
+        let padded = |spaces| format!("{{\"{name}\": 8{}}}", " ".repeat(spaces));
+        assert!(put(&store, name, &padded(64 << 10)).await.with_status(413).contains("64 KiB"));
+        for body in bodies.chain(["", "7", "{}", "["].map(String::from)) {
             let refusal = put(&store, name, &body).await.with_status(400);
             assert!(serde_json::from_str::<Value>(&refusal).unwrap()["error"].is_string());
         }
         assert_eq!(get(&store, name).await, json!({name: default, "version": "1.0"}));
 
-        put(&store, name, &json!({name: 8}).to_string()).await.with_status(200);
+        put(&store, name, &padded(60_000)).await.with_status(200);
         let wanted = json!({name: 7, "version": "1.0"});
         let answer = put(&store, name, &wanted.to_string()).await.with_status(200);
         assert_eq!(serde_json::from_str::<Value>(&answer).unwrap(), wanted);

@@ -7,10 +7,19 @@ use crate::harness::Service;
 
 /// The most that a process has ever had resident, in MiB. It fails the test if the process is gone.
 pub fn peak_mib(service: &Service) -> u64 {
+    mib(service, "VmHWM:")
+}
+
+/// What it has resident now.
+pub fn resident_mib(service: &Service) -> u64 {
+    mib(service, "VmRSS:")
+}
+
+fn mib(service: &Service, field: &str) -> u64 {
     let status = fs::read_to_string(format!("/proc/{}/status", service.pid())).unwrap_or_default();
-    let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
-    let peak = peak.unwrap_or_else(|| panic!("{:?} has died", service.command));
-    peak.trim().trim_end_matches(" kB").parse::<u64>().unwrap() >> 10
+    let size = status.lines().find_map(|line| line.strip_prefix(field));
+    let size = size.unwrap_or_else(|| panic!("{:?} has died", service.command));
+    size.trim().trim_end_matches(" kB").parse::<u64>().unwrap() >> 10
 }
 
 /// Runs `work`, and fails the test, which kills the processes, as soon as one dies or passes the cap.

@@ -1,9 +1,10 @@
 //! A request past a limit is refused by name, and overload harms nothing.
 //!
-//! `sizes` sends what is too large, `places` fills what is counted, and `overload` offers far more
-//! than a cluster can take, under a memory `cap`.
+//! `sizes` sends what is too large, `places` fills what is counted, `holders` sit on what they
+//! have, and `overload` offers far more than a cluster can take, under a memory `cap`.
 
 mod cap;
+mod holders;
 mod overload;
 mod places;
 mod sizes;
@@ -13,6 +14,7 @@ use std::fmt::Debug;
 use tonic::{Code, Status};
 
 use crate::harness::*;
+use crate::monitoring::page::Page;
 
 /// Requires overload that names a limit, has both hints, and says that nothing was written.
 #[track_caller]
@@ -22,6 +24,10 @@ fn assert_overloaded<T: Debug>(result: Result<T, Status>, limit: &str) {
     let hint = status.metadata().get("tercet-retry-after-ms").expect("a retry hint");
     assert!(hint.to_str().unwrap().parse::<u64>().unwrap() > 0);
     assert_eq!(status.metadata().get("grpc-retry-pushback-ms"), Some(hint));
+}
+
+async fn metric(router: &Router, selection: &str) -> usize {
+    Page::of(&router.http).await.sum(selection).expect("the metric exists") as usize
 }
 
 async fn assert_healthy(router: &Router) {

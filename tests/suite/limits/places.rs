@@ -14,13 +14,15 @@ use tokio::net::TcpStream;
 use tonic::{Code, Status};
 
 use super::sizes::{TRANSACT, call_raw, prefix};
-use super::{assert_healthy, assert_overloaded};
+use super::{assert_healthy, assert_overloaded, metric};
 use crate::harness::*;
 
+const RESTORE_PIECE: &str = "/tercet.v1.Backup/RestorePiece";
+
 /// A call that states a message's length and sends none of it.
-async fn stall(router: &Router, length: usize) -> Status {
+async fn stall(router: &Router, path: &str, length: usize) -> Status {
     let start = stream::iter([Ok::<_, Status>(prefix(length))]);
-    call_raw(router, TRANSACT, Body::from_stream(start.chain(stream::pending()))).await
+    call_raw(router, path, Body::from_stream(start.chain(stream::pending()))).await
 }
 
 /// The same over HTTP. It returns the response.
@@ -48,7 +50,11 @@ async fn a_connection_past_the_limit_is_told_so_and_the_client_connects_again() 
     for rpc in &mut held {
         rpc.status(v1::StatusRequest {}).await.unwrap();
     }
-    assert_overloaded(store.rpc().status(v1::StatusRequest {}).await, "2 connections");
+    assert_overloaded(
+        store.rpc().status(v1::StatusRequest {}).await,
+        "2 connections (--max-connections)",
+    );
+    assert_eq!(metric(&store, "tercet_overload_refusals_total door=grpc").await, 1);
     let client = store.client();
     let refusal = client.with_timeout(Duration::from_secs(1)).status().await.unwrap_err();
     assert!(refusal.retry_after().is_some(), "{refusal:?}");
@@ -69,8 +75,13 @@ async fn run_out_of_places(store: &Router) {
     let (client, all) = (store.client(), pattern("a ? ?"));
     let _watcher = client.watch(&all).start().await.unwrap();
 
+    let mut pieces: stream::FuturesUnordered<_> =
+        (0..17).map(|_| stall(store, RESTORE_PIECE, 100)).collect();
+    assert_overloaded(Err::<(), _>(pieces.next().await.unwrap()), "16 backup and restore calls");
+
     // Of four, one is refused, which shows that the others have every place.
-    let mut stalled: stream::FuturesUnordered<_> = (0..4).map(|_| stall(store, 100)).collect();
+    let mut stalled: stream::FuturesUnordered<_> =
+        (0..4).map(|_| stall(store, TRANSACT, 100)).collect();
     let limit = "3 concurrent requests (--max-requests)";
     assert_overloaded(Err::<(), _>(stalled.next().await.unwrap()), limit);
     let write = || write_request("", &[triple("a b c")]);
@@ -104,18 +115,25 @@ async fn run_out_of_places(store: &Router) {
 }
 
 async fn run_out_of_memory(store: &Router) {
-    let mut stalled: stream::FuturesUnordered<_> = (0..2).map(|_| stall(store, 3 << 20)).collect();
+    let mut stalled: stream::FuturesUnordered<_> =
+        (0..2).map(|_| stall(store, TRANSACT, 3 << 20)).collect();
     let limit = "4 MiB for requests (--request-memory-mb)";
     assert_overloaded(Err::<(), _>(stalled.next().await.unwrap()), limit);
     let (client, large) = (store.client(), bulky("large", 0..10, 100_000));
     assert_overloaded(store.rpc().transact(write_request("", &large)).await, limit);
+    assert_overloaded(Err::<(), _>(stall(store, RESTORE_PIECE, 1 << 20).await), limit);
     // Small requests have a reserve.
     store.rpc().transact(write_request("", &[triple("a b c")])).await.unwrap();
 
     // A load is not refused: it waits. This client does not retry.
-    let load =
-        async { drain(store.rpc().load(stream::iter([load_request("", &large)])).await).await };
-    let (cut_off, http, loaded) = tokio::join!(stalled.next(), stall_http(store), load);
+    let load = async |batch| drain(store.rpc().load(stream::iter([batch])).await).await;
+    // There is room to read this one, but not to decode it.
+    let small = (0..4000).map(|n| triple(&format!("s{n} p o")).as_ref().into());
+    let triples = Some(v1::Triples { plain: small.collect(), packed: None });
+    let heavy = load(v1::LoadRequest { triples, ..Default::default() });
+    let (cut_off, http, loaded, heavy) =
+        tokio::join!(stalled.next(), stall_http(store), load(load_request("", &large)), heavy);
+    assert_eq!(heavy.unwrap()[0].triples, 4000);
     assert_eq!(cut_off.unwrap().code(), Code::DeadlineExceeded);
     assert!(http.starts_with("HTTP/1.1 408") && http.contains("stopped arriving"), "{http}");
     assert_eq!(loaded.unwrap()[0].triples, 10);
@@ -127,7 +145,7 @@ async fn run_out_of_memory(store: &Router) {
         (0..8).map(async |_| client.load(stream::repeat(batch.clone()).take(3)).finish().await);
     assert!(try_join_all(loads).await.unwrap().iter().all(|loaded| loaded.batches == 3));
     add(&client, &bulky("huge", 0..5, 1 << 20)).await;
-    assert_eq!(export(&client).await.len(), 16);
+    assert_eq!(export(&client).await.len(), 4016);
 }
 
 #[tokio::test]

@@ -2,4 +2,4 @@
 
 mod logs;
 mod metrics;
-mod page;
+pub mod page;
