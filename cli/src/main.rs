@@ -9,6 +9,7 @@
 //!   in `input` and the large map in `spill`.
 //! - `format` and `rows` turn results into text, `console` prints it, and `meter` shows progress.
 //! - `certs` makes and reads certificates, and `completions` prints scripts for shells.
+//! - `discreet` keeps misplaced secrets out of errors.
 //! - `memory` sets up the allocators, `logging` the log, and `signals` a clean stop.
 
 mod backup;
@@ -16,6 +17,7 @@ mod certs;
 mod changes;
 mod completions;
 mod console;
+mod discreet;
 mod export;
 mod format;
 mod health;

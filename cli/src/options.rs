@@ -21,7 +21,7 @@ a number, or cid:HEX.";
 pub struct Connection {
     /// The router, or several separated by commas
     #[arg(long, global = true, env = "TERCET_ENDPOINT", value_name = "URL")]
-    #[arg(default_value = DEFAULT_ENDPOINT, value_delimiter = ',')]
+    #[arg(default_value = DEFAULT_ENDPOINT, value_delimiter = ',', hide_env_values = true)]
     endpoint: Vec<String>,
     /// A bearer token
     #[arg(long, global = true, env = "TERCET_TOKEN", hide_env_values = true)]

@@ -22,10 +22,14 @@ const FRAME_BYTES: u32 = 256 << 10;
 pub(crate) fn parse(given: &str, ca: Option<&[u8]>) -> Result<(String, Endpoint)> {
     let scheme = if ca.is_some() { "https" } else { "http" };
     let url = if given.contains("://") { given.to_owned() } else { format!("{scheme}://{given}") };
-    let endpoint = Endpoint::from_shared(url.clone()).ok().filter(is_usable).ok_or_else(|| {
-        Error::invalid(format!(
-            "{given:?} is not an endpoint: write it as http://HOST:PORT or https://HOST:PORT"
-        ))
+    // Later errors quote the URL, so nothing may ride along in it.
+    let endpoint = Endpoint::from_shared(url.clone()).ok().filter(|_| !url.contains(['?', '#']));
+    let endpoint = endpoint.filter(is_usable).ok_or_else(|| {
+        // It is not quoted, as it may hold a password, or the part of one before a comma.
+        Error::invalid(
+            "the address given is not an endpoint: write it as http://HOST:PORT or \
+             https://HOST:PORT, with no user, password, path or query",
+        )
     })?;
     let endpoint = endpoint
         .connect_timeout(CONNECT_TIMEOUT)

@@ -13,7 +13,7 @@ mod patient;
 use std::fmt::Debug;
 use std::fs::{self, OpenOptions};
 use std::io;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{DirBuilderExt, FileExt};
 use std::path::Path;
 
 pub use patient::PatientDisk;
@@ -61,13 +61,14 @@ pub trait Disk: Debug + Send + Sync {
         Ok(Room { free: bytes(stats.f_bavail), total: bytes(stats.f_blocks) })
     }
 
-    /// Creates a folder and its missing parents, durably.
+    /// Creates a folder and its missing parents, durably. Only their owner may enter them, or else
+    /// any user of the machine could read a store without a token.
     fn create_dir(&self, dir: &Path) -> io::Result<()> {
         if dir.is_dir() {
             return Ok(());
         }
         self.create_dir(parent(dir))?;
-        match fs::create_dir(dir) {
+        match fs::DirBuilder::new().mode(0o700).create(dir) {
             Err(error) if !dir.is_dir() => Err(error),
             _ => self.sync_dir(parent(dir)),
         }

@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 
 const INTERVAL: Duration = Duration::from_secs(5);
 
-#[derive(Default)]
+#[derive(Debug, Default)]
 pub(crate) struct Throttle(Mutex<Option<Instant>>);
 
 impl Throttle {

@@ -9,6 +9,8 @@ use clap::Args;
 use tercet_proto::link::Transport;
 use tercet_proto::tls::{Certificates, Key, MEMBER_NAME, MemberTls, TlsError};
 
+use crate::discreet;
+
 /// Several times a system's whole set of authorities.
 const MAX_PEM_BYTES: u64 = 4 << 20;
 
@@ -19,7 +21,7 @@ pub struct MemberFlags {
     #[arg(long, value_name = "FILE", env = "TERCET_MEMBER_CERT")]
     member_cert: Option<PathBuf>,
     /// Its private key
-    #[arg(long, value_name = "FILE", env = "TERCET_MEMBER_KEY")]
+    #[arg(long, value_name = "FILE", env = "TERCET_MEMBER_KEY", hide_env_values = true)]
     member_key: Option<PathBuf>,
     /// The authorities that issue members' certificates
     #[arg(long, value_name = "FILE", env = "TERCET_MEMBER_CA")]
@@ -72,5 +74,5 @@ pub fn read_pem<T>(
         File::open(path)?.take(MAX_PEM_BYTES).read_to_end(&mut pem)?;
         Ok(parse(&pem)?)
     };
-    read().with_context(|| format!("cannot use {flag} {}", path.display()))
+    read().with_context(|| format!("cannot use {flag} {}", discreet::file(path)))
 }

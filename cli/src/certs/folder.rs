@@ -6,7 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use rcgen::{CertificateParams, KeyPair};
+use rcgen::{CertificateParams, KeyPair, PKCS_ECDSA_P256_SHA256};
 use tercet_proto::tls::{Certificates, Key, MEMBER_NAME, MemberTls, ServerTls, is_host};
 
 use super::{MemberFlags, authority};
@@ -109,7 +109,8 @@ impl Folder {
     fn key(&mut self, holder: &str) -> Result<KeyPair> {
         let name = format!("{holder}.key");
         if self.read(&name)?.is_none() {
-            self.drafts.push((name.clone(), KeyPair::generate()?.serialize_pem()));
+            let key = KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256)?;
+            self.drafts.push((name.clone(), key.serialize_pem()));
         }
         self.parse(&name, KeyPair::from_pem)
     }

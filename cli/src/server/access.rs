@@ -13,9 +13,12 @@ use clap::{ArgMatches, Args, FromArgMatches};
 use tercet_proto::auth::{Access, Digest, Role, Tokens};
 use tracing::{info, warn};
 
+use super::settings;
+use crate::discreet;
+
 const HEADING: &str = "Access";
 /// In `cluster up`'s folder.
-const MEMBERS_FILE: &str = "members.tokens";
+pub const MEMBERS_FILE: &str = "members.tokens";
 const DIGEST_PREFIX: &str = "sha256:";
 /// A shorter token gets a warning.
 const SAFE_LENGTH: usize = 16;
@@ -52,21 +55,42 @@ impl AccessFlags {
 
     pub fn open(&self) -> Result<Access> {
         let access = Access::new(self.tokens()?, self.allow_host.clone());
-        if access.is_on() {
-            info!("authentication is on");
-        }
+        self.announce();
         Ok(access)
+    }
+
+    /// Logs whether authentication is on, and each variable that seems meant to turn it on but does not.
+    pub fn announce(&self) {
+        let known = settings::variables();
+        for (name, _) in std::env::vars_os() {
+            let name = name.to_string_lossy().into_owned();
+            let upper = name.to_uppercase();
+            if name == "TERCET_TOKEN" {
+                if !self.is_on() {
+                    warn!("TERCET_TOKEN is for clients: a server takes TERCET_ADMIN_TOKEN");
+                }
+            } else if upper.starts_with("TERCET_")
+                && upper.contains("TOK")
+                && !known.contains(&name)
+            {
+                warn!(
+                    "{} is ignored: a server takes TERCET_ADMIN_TOKEN, TERCET_WRITE_TOKEN, \
+                     TERCET_READ_TOKEN and TERCET_TOKENS_FILE",
+                    name.escape_debug()
+                );
+            }
+        }
+        if self.is_on() {
+            info!("authentication is on");
+        } else {
+            info!("authentication is off, as no token is given");
+        }
     }
 
     /// Saves the tokens' digests in `cluster up`'s folder, and returns the flag for its children.
     pub fn hand_down(&self, folder: &Path) -> Result<Vec<String>> {
         let (tokens, path) = (self.tokens()?, folder.join(MEMBERS_FILE));
         if tokens.is_empty() {
-            if path.exists() {
-                warn!(
-                    "authentication is off, as no token is given, but this cluster has had it on"
-                );
-            }
             return Ok(Vec::new());
         }
         save(&tokens, &path).with_context(|| format!("cannot write {}", path.display()))?;
@@ -85,7 +109,8 @@ impl AccessFlags {
         let mut tokens = Tokens::default();
         if let Some(path) = &self.tokens_file {
             let text = fs::read_to_string(path);
-            let text = text.with_context(|| format!("cannot read {}", path.display()))?;
+            let text = text
+                .with_context(|| format!("cannot read --tokens-file {}", discreet::file(path)))?;
             for (line, number) in text.lines().zip(1..) {
                 add_line(&mut tokens, line.trim())
                     .with_context(|| format!("{}:{number}", path.display()))?;
@@ -98,8 +123,7 @@ impl AccessFlags {
         }
         for (role, token) in self.given() {
             let variable = role.name().to_uppercase();
-            digest_of(token, role)
-                .and_then(|digest| add(&mut tokens, digest, role))
+            add(&mut tokens, token, role)
                 .with_context(|| format!("--{role}-token or TERCET_{variable}_TOKEN"))?;
         }
         Ok(tokens)
@@ -128,6 +152,11 @@ fn add_line(tokens: &mut Tokens, line: &str) -> Result<()> {
     else {
         bail!("expected read, write or admin, and then one token");
     };
+    add(tokens, token, role)
+}
+
+/// Adds a token, given as itself or as its digest.
+fn add(tokens: &mut Tokens, token: &str, role: Role) -> Result<()> {
     let digest = match token.strip_prefix(DIGEST_PREFIX) {
         None => digest_of(token, role)?,
         Some(digits) => {
@@ -137,7 +166,8 @@ fn add_line(tokens: &mut Tokens, line: &str) -> Result<()> {
     };
     // As `printf %s "$UNSET" | sha256sum` gives.
     ensure!(digest != Tokens::digest(b""), "this is the digest of an empty token");
-    add(tokens, digest, role)
+    let taken = |other| anyhow!("this token already has the {other} role: give each role its own");
+    tokens.add(digest, role).map_err(taken)
 }
 
 fn digest_of(token: &str, role: Role) -> Result<Digest> {
@@ -152,11 +182,6 @@ fn digest_of(token: &str, role: Role) -> Result<Digest> {
         warn!("a short {role} token can be guessed: make one with `openssl rand -hex 32`");
     }
     Ok(Tokens::digest(token.as_bytes()))
-}
-
-fn add(tokens: &mut Tokens, digest: Digest, role: Role) -> Result<()> {
-    let taken = |other| anyhow!("this token already has the {other} role: give each role its own");
-    tokens.add(digest, role).map_err(taken)
 }
 
 /// Replaces the file durably, with one that only its owner has ever been able to read.

@@ -1,7 +1,8 @@
 //! `cluster up`: a router and nodes as child processes.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{DirBuilder, File, TryLockError};
 use std::net::SocketAddr;
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::pin::pin;
 use std::process::{ExitStatus, Stdio};
@@ -18,12 +19,13 @@ use tercet_node::{Node, NodeConfig, NodeError};
 use tokio::process::{Child, Command};
 use tracing::{info, warn};
 
-use super::access::AccessFlags;
+use super::access::{AccessFlags, MEMBERS_FILE};
 use super::doors::FrontDoors;
 use super::exposure::Exposure;
 use super::flags::Tuning;
 use super::layout::{Layout, Shape, write_json};
 use super::logs::Logs;
+use super::protection::Protection;
 use super::readiness;
 use super::settings::{self, Given};
 use super::tls::TlsFlags;
@@ -79,9 +81,12 @@ impl Up {
         let mut signals = StopSignals::catch()?;
         let (authenticated, doors) = (self.access.is_on(), self.doors.addresses());
         let tls = self.tls.load(Exposure { authenticated, doors, listen: None, dials: false })?;
-        let folder = fs::create_dir_all(&self.data).and_then(|()| self.data.canonicalize());
+        let made = DirBuilder::new().recursive(true).mode(0o700).create(&self.data);
+        let folder = made.and_then(|()| self.data.canonicalize());
         let folder = folder.with_context(|| format!("cannot use {}", self.data.display()))?;
         let _lock = lock(&folder)?;
+        let protection =
+            Protection::of_cluster(folder.join(MEMBERS_FILE), authenticated, self.tls.insecure)?;
         let layout = Layout::open(&folder, &self.shape)?;
         for (address, port) in
             [(&mut self.doors.grpc, layout.grpc_port), (&mut self.doors.http, layout.http_port)]
@@ -96,6 +101,8 @@ impl Up {
         let readiness = readiness::of_router(self.doors.grpc, tls.server.as_ref())?;
         let mut members = self.members(&given, &folder, &layout)?;
         self.check_ports(&members).await?;
+        protection.record()?;
+        self.access.announce();
 
         let result = async {
             let cores = std::thread::available_parallelism().map_or(1, usize::from);

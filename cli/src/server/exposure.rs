@@ -14,16 +14,21 @@ pub struct Exposure {
 }
 
 impl Exposure {
-    /// The first front door that other machines may reach.
-    pub fn public_door(&self) -> Option<(&'static str, SocketAddr)> {
-        self.doors.iter().copied().find(|(_, address)| is_public(address))
+    /// The front doors that other machines may reach.
+    pub fn public_doors(&self) -> impl Iterator<Item = (&'static str, SocketAddr)> {
+        self.doors.iter().copied().filter(|(_, address)| is_public(address))
+    }
+
+    /// Whether it runs a router. A node's only front door is for health and metrics.
+    pub fn has_router(&self) -> bool {
+        self.doors.iter().any(|(flag, _)| *flag == "--grpc")
     }
 
     /// What would be open to anyone, and how to close it.
     pub fn gap(&self, has_member_certificate: bool) -> Option<(String, &'static str)> {
         const CERTIFY: &str =
             "Give --member-cert, --member-key and --member-ca (see `tercet certs`)";
-        if let Some((flag, address)) = self.public_door().filter(|_| !self.authenticated) {
+        if let Some((flag, address)) = self.public_doors().next().filter(|_| !self.authenticated) {
             let gap = format!("{flag} {address} is beyond loopback, and authentication is off");
             return Some((gap, "Give --admin-token or --tokens-file"));
         }

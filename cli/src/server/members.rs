@@ -22,6 +22,7 @@ use super::exposure::Exposure;
 use super::flags::{Tuning, bind, parse_address};
 use super::logs::Logs;
 use super::node_http::NodeHttp;
+use super::protection::Protection;
 use super::tls::{Tls, TlsFlags};
 use crate::signals::StopSignals;
 
@@ -62,8 +63,9 @@ impl Serve {
     pub async fn run(self) -> Result<()> {
         let signals = StopSignals::catch()?;
         let access = self.access.open()?;
-        let mut config = NodeConfig::new(self.data);
         let (authenticated, doors) = (self.access.is_on(), self.doors.addresses());
+        let protection = Protection::of_store(&self.data, authenticated, self.tls.insecure)?;
+        let mut config = NodeConfig::new(self.data);
         let tls =
             self.tls.load(Exposure { authenticated, doors, listen: self.listen, dials: false })?;
         config.transport = tls.transport.clone();
@@ -75,6 +77,7 @@ impl Serve {
         let router =
             start_router(Seeds::Local(node.link()), access, self.doors, tls, stop_router.clone())
                 .await?;
+        protection.record()?;
 
         // The node outlives the router, whose last calls need it. If either ends, both stop.
         let router = router.inspect(|_| stop_node.cancel());

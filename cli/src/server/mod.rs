@@ -4,7 +4,7 @@
 //! - `cluster up` is in `cluster`. It keeps its ports in a `layout`, and waits for `readiness`.
 //! - They share the flags of `doors`, `limits`, `access` and `logs`, and other `flags`, all of which
 //!   `settings` also reads from a file and the environment.
-//! - `tls` loads certificates, and refuses an unguarded `exposure`.
+//! - `tls` loads certificates, and refuses an unguarded `exposure`. A folder keeps its `protection`.
 //! - `faults` is the chaos suite's way into a debug build.
 
 mod access;
@@ -19,6 +19,7 @@ mod limits;
 mod logs;
 mod members;
 mod node_http;
+mod protection;
 mod readiness;
 pub mod settings;
 mod tls;

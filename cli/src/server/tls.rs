@@ -24,9 +24,9 @@ pub struct TlsFlags {
     tls_key: Option<PathBuf>,
     #[command(flatten)]
     member: MemberFlags,
-    /// Allow ports that ask for no token or certificate, even beyond loopback
+    /// Allow unguarded ports beyond loopback, and open a store that has had tokens without them
     #[arg(long)]
-    insecure: bool,
+    pub insecure: bool,
 }
 
 /// A process's certificates.
@@ -51,9 +51,18 @@ impl TlsFlags {
             Some((gap, remedy)) => bail!("{gap}\n{remedy}, or accept that with --insecure."),
             None => {}
         }
-        let in_clear = exposure.authenticated && tls.server.is_none();
-        if let Some((flag, address)) = exposure.public_door().filter(|_| in_clear) {
-            warn!("tokens reach {flag} {address} unencrypted, since there is no --tls-cert");
+        if self.member.is_given() && exposure.has_router() && !exposure.authenticated {
+            warn!(
+                "this router has a member's certificate and no tokens, so anyone who reaches it \
+                 can use the cluster: give --admin-token or --tokens-file"
+            );
+        }
+        for (flag, address) in exposure.public_doors().filter(|_| exposure.authenticated) {
+            if flag.starts_with("--zmq") {
+                warn!("tokens reach {flag} {address} unencrypted, since ZeroMQ never uses TLS");
+            } else if tls.server.is_none() {
+                warn!("tokens reach {flag} {address} unencrypted, since there is no --tls-cert");
+            }
         }
         Ok(tls)
     }

@@ -12,6 +12,7 @@ use http::{HeaderValue, StatusCode};
 use tonic::{Code, Status};
 
 use super::{Access, Role, browser, routes};
+use crate::door::Peer;
 use crate::trailers::Outcome;
 
 const OTHER_ORIGIN: &str = "a web page of another origin may not use this server";
@@ -43,8 +44,8 @@ impl Access {
             return Err(forbidden(OTHER_ORIGIN));
         }
         let Some(needed) = routes::for_call(head.uri.path()) else { return Ok(()) };
-        let role = self.authenticate(credentials(head, "bearer"))?;
-        admit(head, role, needed)
+        let role = self.authenticate(credentials(head, "bearer"));
+        self.admit(head, role, needed)
     }
 
     fn check_http(&self, head: &mut Parts) -> Result<(), Status> {
@@ -59,14 +60,35 @@ impl Access {
         }
         let Some(needed) = routes::for_page(&head.method, head.uri.path()) else { return Ok(()) };
         let password = credentials(head, "basic").and_then(password);
-        let role = self.authenticate(credentials(head, "bearer").or(password.as_deref()))?;
-        admit(head, role, needed)
+        let role = self.authenticate(credentials(head, "bearer").or(password.as_deref()));
+        self.admit(head, role, needed)
     }
-}
 
-fn admit(head: &mut Parts, role: Role, needed: Role) -> Result<(), Status> {
-    head.extensions.insert(role);
-    role.require(needed)
+    fn admit(
+        &self,
+        head: &mut Parts,
+        role: Result<Role, Status>,
+        needed: Role,
+    ) -> Result<(), Status> {
+        let admitted = role.and_then(|role| {
+            head.extensions.insert(role);
+            role.require(needed)
+        });
+        // A request with no token is no news: a browser's first is always one.
+        if let Err(status) = &admitted
+            && head.headers.contains_key(AUTHORIZATION)
+            && self.0.warnings.allows()
+        {
+            let peer = head.extensions.get::<Peer>();
+            let from = peer.map(|peer| format!(" from {}", peer.address)).unwrap_or_default();
+            let cause = match status.code() {
+                Code::Unauthenticated => "it is not one of this server's",
+                _ => status.message(),
+            };
+            tracing::warn!("refused a token{from}: {cause}");
+        }
+        admitted
+    }
 }
 
 fn forbidden(cause: &str) -> Status {

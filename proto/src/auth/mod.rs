@@ -15,6 +15,7 @@ use std::sync::Arc;
 use tonic::Status;
 
 pub use self::tokens::{Digest, Tokens};
+use crate::throttle::Throttle;
 use crate::trailers::Outcome;
 
 /// What a caller may do. Each role includes those before it.
@@ -77,13 +78,15 @@ pub struct Access(Arc<Rules>);
 struct Rules {
     tokens: Tokens,
     hosts: Vec<String>,
+    /// Of refused tokens.
+    warnings: Throttle,
 }
 
 impl Access {
     /// Any token turns authentication on. `hosts` are the names, beside `localhost` and IP
     /// addresses, by which HTTP clients may call the server.
     pub fn new(tokens: Tokens, hosts: Vec<String>) -> Self {
-        Self(Arc::new(Rules { tokens, hosts }))
+        Self(Arc::new(Rules { tokens, hosts, warnings: Throttle::default() }))
     }
 
     /// Whether callers need a token.

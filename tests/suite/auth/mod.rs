@@ -1,6 +1,7 @@
 //! Tokens and roles at every door, and the guards against other web pages.
 
 mod browsers;
+mod protection;
 mod roles;
 mod secrets;
 mod walk;

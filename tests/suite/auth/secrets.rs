@@ -14,7 +14,8 @@ use super::*;
 /// In every token of these tests.
 const SECRET: &str = "0123456789abcdef";
 /// The SHA-256 of `READ`.
-const READ_DIGEST: &str = "141b7f7299bdf1316de325d8b738aa325ce9978304788867a7e066de2309c17c";
+pub(super) const READ_DIGEST: &str =
+    "141b7f7299bdf1316de325d8b738aa325ce9978304788867a7e066de2309c17c";
 const EMPTY_DIGEST: &str = "e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855";
 
 #[tokio::test]
@@ -44,7 +45,11 @@ async fn a_bad_token_stops_the_server_and_is_not_quoted() {
         (&["--admin-token", "--insecure"], "missing"),
         (&["--read-token", "two 0123456789abcdef"], "no spaces"),
         (&["--read-token", ADMIN, "--admin-token", ADMIN], "already has the read role"),
-        (&["--tokens-file=absent"], "cannot read absent"),
+        (&["--tokens-file=absent.tokens"], "cannot read --tokens-file absent.tokens"),
+        (&["--tokens-file", ADMIN], "takes a file's name"),
+        (&["--config", &format!("admin_token = \"{ADMIN}\"")], "takes a file's name"),
+        (&["--admin-token=", ADMIN], "unexpected argument"),
+        (&["--admin-token=sha256:0123456789abcdef"], "64 hexadecimal digits"),
         (&["--allow-host=db.example:80"], "no port"),
     ] {
         refuses(&mut serve(options), &[phrase]).await;
@@ -62,9 +67,21 @@ async fn a_bad_token_stops_the_server_and_is_not_quoted() {
     }
     assert!(!sandbox.path("data").exists());
 
+    for endpoint in ["https://me:*@127.0.0.1:1", "me:*,a@127.0.0.1:1", "127.0.0.1:1/?token=*"] {
+        let mut status = sandbox.command(tercet());
+        status.arg("status").env("TERCET_ENDPOINT", endpoint.replace('*', SECRET));
+        refuses(&mut status, &["not an endpoint", "no user, password"]).await;
+    }
+
     let mut help = serve(&["--help"]);
-    let variables =
-        ["TERCET_ADMIN_TOKEN", "TERCET_WRITE_TOKEN", "TERCET_READ_TOKEN", "TERCET_TOKEN"];
+    let variables = [
+        "TERCET_ENDPOINT",
+        "TERCET_MEMBER_KEY",
+        "TERCET_ADMIN_TOKEN",
+        "TERCET_WRITE_TOKEN",
+        "TERCET_READ_TOKEN",
+        "TERCET_TOKEN",
+    ];
     let help = run(help.envs(variables.map(|name| (name, ADMIN)))).await.succeeded();
     assert!(help.contains("TERCET_ADMIN_TOKEN") && !help.contains(SECRET), "{help}");
 }

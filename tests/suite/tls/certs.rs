@@ -8,6 +8,8 @@ use super::*;
 
 const FILES: [&str; 7] =
     ["ca.pem", "ca.key", "server.pem", "server.key", "member.pem", "member.key", "tokens"];
+/// How a PKCS #8 key on the curve P-256 starts, in Base64.
+const P256_KEY: &str = "MIGHAgEAMBMGByqGSM49AgEGCCqGSM49AwEH";
 
 fn contents(sandbox: &Sandbox) -> [String; 7] {
     FILES.map(|name| read(sandbox, &format!("certs/{name}")))
@@ -27,6 +29,9 @@ async fn a_starter_set_is_private_is_never_overwritten_and_can_be_renewed() {
     for name in FILES {
         let mode = fs::metadata(sandbox.path("certs").join(name)).unwrap().permissions().mode();
         assert_eq!(mode & 0o777, if name.ends_with(".pem") { 0o644 } else { 0o600 }, "{name}");
+    }
+    for name in FILES.into_iter().filter(|name| name.ends_with(".key")) {
+        assert!(read(&sandbox, &format!("certs/{name}")).contains(P256_KEY), "{name}");
     }
     for host in ["db.example", "192.0.2.7", "x.pool.example", "localhost", "::1"] {
         assert!(covers(&sandbox, host), "{host}");
@@ -81,5 +86,30 @@ async fn a_server_with_the_wrong_files_says_which_and_opens_nothing() {
         let message = cli(&sandbox, &serve).await.failed_saying(&[cause]);
         assert!(!message.contains(read(&sandbox, "certs/server.key").lines().nth(1).unwrap()));
         assert!(!sandbox.path("data").exists());
+    }
+}
+
+#[tokio::test]
+async fn a_key_in_the_place_of_a_files_name_is_never_shown() {
+    let sandbox = Sandbox::new().await;
+    cli(&sandbox, "certs certs").await.succeeded();
+    let key = read(&sandbox, "certs/server.key");
+    let flags = format!("{SERVER} {}", member_flags("certs"));
+    let flags: Vec<_> = flags.split(' ').collect();
+    for given in flags.chunks(2) {
+        let flag = given[0];
+        let serve = || {
+            let mut serve = sandbox.command(tercet());
+            serve.args(["serve", "--data=data", "--grpc=127.0.0.1:0", "--http=127.0.0.1:0"]);
+            serve.args(flags.chunks(2).filter(|other| *other != given).flatten());
+            serve
+        };
+        let variable = format!("TERCET_{}", flag[2..].to_uppercase().replace('-', "_"));
+        for told in [
+            run(serve().env(variable, &key)).await.failed_saying(&[flag, "file's name"]),
+            run(serve().args([flag, &key])).await.failed_saying(&["file's name"]),
+        ] {
+            assert!(!told.contains(key.lines().nth(1).unwrap()), "{told}");
+        }
     }
 }

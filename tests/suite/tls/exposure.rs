@@ -41,3 +41,25 @@ async fn an_unguarded_port_is_refused_before_anything_is_opened() {
         }
     }
 }
+
+#[tokio::test]
+async fn protection_that_covers_less_than_it_seems_to_is_warned_of() {
+    let sandbox = Sandbox::new().await;
+    cli(&sandbox, "certs certs").await.succeeded();
+    // As above, each command ends at the taken port.
+    let taken = TcpListener::bind("127.0.0.1:0").unwrap();
+    let near = taken.local_addr().unwrap();
+    let (token, member) = (format!("--admin-token {TOKEN}"), member_flags("certs"));
+    let router =
+        format!("router --nodes {near} --grpc {near} --http 127.0.0.1:0 {SERVER} {member}");
+    let warnings = ["a member's certificate and no tokens", "ZeroMQ never uses TLS"];
+    for (flags, expected) in [
+        (String::new(), [true, false]),
+        (format!("{token} --zmq-pull 0.0.0.0:{}", near.port()), [false, true]),
+        (format!("{token} --zmq-pull {near}"), [false, false]),
+    ] {
+        let told =
+            cli(&sandbox, &format!("{router} {flags}")).await.failed_saying(&["cannot listen"]);
+        assert_eq!(warnings.map(|warning| told.contains(warning)), expected, "{told}");
+    }
+}

@@ -11,6 +11,7 @@ use toml::{Table, Value};
 
 use super::value::{self, gives};
 use super::{SERVERS, Setting, flags, is_secret, server};
+use crate::discreet;
 
 const MAX_BYTES: u64 = 1 << 20;
 
@@ -33,7 +34,8 @@ pub(super) fn read<'a>(file: &Path, root: &'a Command, path: &str) -> Result<Vec
 fn parse(file: &Path) -> Result<Table> {
     let (mut text, shown) = (String::new(), file.display());
     let read = File::open(file).and_then(|file| file.take(MAX_BYTES + 1).read_to_string(&mut text));
-    let bytes = read.with_context(|| format!("cannot read the settings in {shown}"))?;
+    let bytes =
+        read.with_context(|| format!("cannot read the settings in {}", discreet::file(file)))?;
     ensure!(bytes as u64 <= MAX_BYTES, "{shown} is over 1 MiB, so it is not a file of settings");
     text.parse().map_err(|error: toml::de::Error| {
         let before = text.bytes().take(error.span().map_or(0, |span| span.start));

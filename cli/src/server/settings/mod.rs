@@ -21,6 +21,8 @@ pub use children::{Given, variables};
 use clap::parser::ValueSource;
 use clap::{Arg, ArgMatches, Command, CommandFactory};
 
+use crate::discreet;
+
 /// The commands that take settings, with their words as they are typed.
 const SERVERS: [&str; 4] = ["serve", "node", "router", "cluster up"];
 const CONFIG: &str = "config";
@@ -81,17 +83,19 @@ fn is_on_command_line(flag: &Arg, matches: &ArgMatches) -> bool {
 /// line ends the process.
 pub fn matches() -> Result<ArgMatches> {
     let mut words: Vec<OsString> = std::env::args_os().collect();
-    let root = command();
+    let (root, mut is_server) = (command(), false);
     // A required flag may be missing as yet. Any other mistake is met again below.
     if let Ok(typed) = root.clone().ignore_errors(true).try_get_matches_from(&words) {
         for path in SERVERS {
             if let Some(typed) = server_matches(&typed, path) {
+                is_server = true;
                 let end = words.iter().position(|word| word == "--").unwrap_or(words.len());
                 words.splice(end..end, untyped(&root, path, typed)?);
             }
         }
     }
-    Ok(root.get_matches_from(words))
+    let matches = root.try_get_matches_from(words);
+    Ok(matches.unwrap_or_else(|error| discreet::usage_error(error, is_server).exit()))
 }
 
 /// The flags that the environment and the file add to those that were typed.
