@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use anyhow::{Result, anyhow};
 use clap::Args;
 use indicatif::HumanBytes;
-use tercet_client::{Client, RestoreProgress};
+use tercet_client::{Client, RestoreOptions, RestoreProgress, Snapshot};
 
 use crate::console::{print, say};
 use crate::meter::Meter;
@@ -44,6 +44,12 @@ pub struct Restore {
     /// Stop at this transaction or time, and not at the backup's last
     #[arg(long, value_name = "TX|TIME")]
     as_of: Option<Moment>,
+    /// Leave out `retention keep` and every `retention_days`, which would expire old data at once
+    #[arg(long)]
+    keep_all: bool,
+    /// Find the segments by reading them all, if backup.manifest is damaged or lost
+    #[arg(long)]
+    without_manifest: bool,
 }
 
 impl Restore {
@@ -56,8 +62,11 @@ impl Restore {
             }
             _ => meter.show("checking the backup"),
         };
-        let state = self.as_of.map(Into::into).unwrap_or_default();
-        let outcome = meter.during(client.restore(&self.folder, state, show)).await;
+        let state: Snapshot = self.as_of.map(Into::into).unwrap_or_default();
+        let options = RestoreOptions::from(state)
+            .keep_all(self.keep_all)
+            .without_manifest(self.without_manifest);
+        let outcome = meter.during(client.restore(&self.folder, options, show)).await;
         let tx = outcome.map_err(|_| match is_checking.get() {
             true => anyhow!("interrupted\nRun the same restore again."),
             false => anyhow!(

@@ -58,7 +58,7 @@ mod verify;
 mod watch;
 mod wire;
 
-pub use backup::{Backup, BackupError, RestoreProgress};
+pub use backup::{Backup, BackupError, RestoreOptions, RestoreProgress};
 pub use changes::{ChangeSet, ChangeSets, History, Log};
 pub use client::{Client, ClientBuilder, DEFAULT_ENDPOINT};
 pub use conditional::Reads;

@@ -18,13 +18,17 @@ pub struct Edition {
     pub kind: Arc<dyn Kind>,
     /// Names its extra index.
     pub index: u64,
+    /// With `no_history`: only retractions after this transaction drop their values.
+    pub no_history_tx: u64,
 }
 
 impl Edition {
     fn new(edition: Option<&internal::Edition>) -> Result<Self, Refusal> {
-        let internal::Edition { definition, index } = edition.cloned().unwrap_or_default();
+        let internal::Edition { definition, index, no_history_tx } =
+            edition.cloned().unwrap_or_default();
         let definition = definition.unwrap_or_default();
-        Ok(Self { kind: build(&definition.kind, &definition.parameters)?, definition, index })
+        let kind = build(&definition.kind, &definition.parameters)?;
+        Ok(Self { kind, definition, index, no_history_tx })
     }
 
     /// The kind's name.

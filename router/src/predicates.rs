@@ -51,7 +51,7 @@ pub(crate) fn registration(declaration: Declaration) -> Result<Registration, Sta
     if definition.kind == "set" {
         definition.kind.clear();
     }
-    let pending = Some(Edition { definition: Some(definition), index: 0 });
+    let pending = Some(Edition { definition: Some(definition), ..Default::default() });
     Ok(Registration { predicate: predicate.to_string(), active: None, pending })
 }
 

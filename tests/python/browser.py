@@ -25,6 +25,10 @@ FLAGS = [
 NO_BUS = {"DBUS_SESSION_BUS_ADDRESS": "disabled:", "DBUS_SYSTEM_BUS_ADDRESS": "disabled:"}
 
 
+class NavigatedError(Exception):
+    """The page went on to another while it was being asked."""
+
+
 class Browser:
     """One tab. It records the page's requests, and whatever went wrong in its scripts."""
 
@@ -62,6 +66,8 @@ class Browser:
         self.process.stdin.flush()
         while (message := self.receive()).get("id") != self.calls:
             self.note(message["method"], message["params"])
+        if "navigated" in message.get("error", {}).get("message", ""):
+            raise NavigatedError(method)
         assert "error" not in message, (method, message)
         return message["result"]
 
@@ -84,7 +90,10 @@ class Browser:
             self.faults.append(params)
 
     def evaluate(self, expression):
-        answer = self.call("Runtime.evaluate", expression=expression, returnByValue=True)
+        try:
+            answer = self.call("Runtime.evaluate", expression=expression, returnByValue=True)
+        except NavigatedError:
+            return self.evaluate(expression)
         assert "exceptionDetails" not in answer, (expression, answer)
         return answer["result"].get("value")
 

@@ -1,15 +1,18 @@
 //! A backup's folder: segment files, which never change, and the manifest that lists the finished ones.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, DirBuilder, File, TryLockError};
 use std::ops::RangeInclusive;
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use tercet_proto::v1::{BackupManifest, BackupPoint, BackupSegment, BackupSpan};
+use tercet_model::TxId;
+use tercet_proto::v1::take_response::Part;
+use tercet_proto::v1::{BackupManifest, BackupPoint, BackupSegment, BackupSpan, TakeResponse};
 
 use super::frames::{Extent, Reader, Writer};
 use super::{BackupError, Result, damaged, io_error};
 
-const MANIFEST: &str = "backup.manifest";
+pub(super) const MANIFEST: &str = "backup.manifest";
 const NEXT_MANIFEST: &str = "backup.manifest.new";
 const SEGMENT: &str = "segment";
 
@@ -38,21 +41,67 @@ impl Folder {
             return Err(reader.damaged("does not have exactly one frame"));
         };
         let folder = Self { path: path.into(), segments };
-        let follows = |at: usize| {
-            let (since, end) = (folder.span(at).since, folder.end(at).tx);
-            since <= end && (since == 0 || at > 0 && folder.end(at - 1).tx == since)
-        };
-        if !(0..folder.segments.len()).all(follows) {
+        if !(0..folder.segments.len()).all(|at| folder.follows(at)) {
             return Err(damaged(&manifest, "lists segments that do not follow each other"));
         }
         Ok(Some(folder))
+    }
+
+    /// The folder as its segments describe it, up to the first that is not sound, and why that is not.
+    pub fn scan(path: &Path) -> Result<(Self, Result<()>)> {
+        let files = fs::read_dir(path).map_err(io_error(path))?.flatten().map(|entry| entry.path());
+        let count = files.filter(|file| file.extension().is_some_and(|it| it == SEGMENT)).count();
+        let mut folder = Self { path: path.into(), segments: Vec::new() };
+        let outcome = (0..count).try_for_each(|_| folder.list_next());
+        Ok((folder, outcome))
+    }
+
+    fn list_next(&mut self) -> Result<()> {
+        let at = self.segments.len();
+        let (mut reader, mut last) = (Reader::open(&self.file(at), None)?, None);
+        while let Some(TakeResponse { part }) = reader.next_message()? {
+            last = part;
+        }
+        let Some(Part::Summary(summary)) = last else { return Err(reader.damaged("is cut short")) };
+        let Extent { bytes, checksum } = reader.extent;
+        self.segments.push(BackupSegment { span: summary.span, bytes, checksum });
+        if !self.follows(at) {
+            self.segments.pop();
+            return Err(reader.damaged("does not follow the segment before it"));
+        }
+        Ok(())
+    }
+
+    fn follows(&self, at: usize) -> bool {
+        let (since, end) = (self.span(at).since, self.end(at));
+        let continues = |before: BackupPoint| (before.cluster, before.tx) == (end.cluster, since);
+        since <= end.tx && (since == 0 || at > 0 && continues(self.end(at - 1)))
+    }
+
+    /// Checks every checksum of a segment.
+    pub fn verify(&self, at: usize) -> Result<()> {
+        let mut reader = self.open(at)?;
+        while reader.next_body()?.is_some() {}
+        Ok(())
+    }
+
+    /// Adds what can still be restored to an error, if that is about damage.
+    pub fn explain(&self, mut error: BackupError) -> BackupError {
+        if let BackupError::Damaged { sound, .. } = &mut error {
+            let whole: Vec<_> =
+                (0..self.segments.len()).map(|at| self.verify(at).is_ok()).collect();
+            let last = (0..whole.len()).rfind(|&last| self.chain(last).all(|at| whole[at]));
+            *sound = last.map(|last| TxId(self.end(last).tx));
+        }
+        error
     }
 
     /// Opens or makes a folder to add to. No other backup can, while the handle lives.
     pub fn lock(path: &Path) -> Result<(Self, File)> {
         let absolute = std::path::absolute(path).map_err(io_error(path))?;
         let new_folders = absolute.ancestors().take_while(|folder| !folder.exists()).count();
-        fs::create_dir_all(path).map_err(io_error(path))?;
+        // A backup is not encrypted, and has everything that tokens guard.
+        DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(io_error(path))?;
         absolute.ancestors().skip(1).take(new_folders).try_for_each(sync)?;
         let handle = File::open(path).map_err(io_error(path))?;
         handle.try_lock().map_err(|error| match error {

@@ -14,6 +14,8 @@ use std::path::{Path, PathBuf};
 
 use tercet_model::TxId;
 
+use crate::Snapshot;
+
 /// Why a backup or a restore failed.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -30,12 +32,14 @@ pub enum BackupError {
         cause: io::Error,
     },
     /// A file of the backup is missing, or is not as it was written.
-    #[error("the backup is damaged: {} {problem}", .path.display())]
+    #[error("the backup is damaged: {} {problem}{}", .path.display(), remedy(.path, .sound))]
     Damaged {
         /// The file.
         path: PathBuf,
         /// What is wrong with it.
         problem: &'static str,
+        /// The last transaction whose segments are all sound, if a restore found one.
+        sound: Option<TxId>,
     },
     /// A file is of a format that is newer than this client.
     #[error(
@@ -66,7 +70,17 @@ fn io_error(path: &Path) -> impl Fn(io::Error) -> BackupError {
 }
 
 fn damaged(path: &Path, problem: &'static str) -> BackupError {
-    BackupError::Damaged { path: path.into(), problem }
+    BackupError::Damaged { path: path.into(), problem, sound: None }
+}
+
+fn remedy(path: &Path, sound: &Option<TxId>) -> String {
+    match sound {
+        Some(tx) => format!("\nIts last sound transaction can be restored with `--as-of {tx}`."),
+        None if path.ends_with(folder::MANIFEST) => {
+            "\nIts segments can be restored with `--without-manifest`.".into()
+        }
+        None => String::new(),
+    }
 }
 
 /// Does file work off the async threads.
@@ -90,6 +104,33 @@ pub struct Backup {
     pub since: Option<TxId>,
     /// The size of the new segment, or 0 if nothing had changed.
     pub bytes: u64,
+}
+
+/// What to restore, and how. A [`Snapshot`] converts into the options that restore it plainly.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct RestoreOptions {
+    state: Snapshot,
+    keep_all: bool,
+    without_manifest: bool,
+}
+
+impl From<Snapshot> for RestoreOptions {
+    fn from(state: Snapshot) -> Self {
+        Self { state, ..Self::default() }
+    }
+}
+
+impl RestoreOptions {
+    /// Leaves out the retention rule and every `retention_days`. They follow the clock, and so
+    /// would expire an old backup's data as soon as it is restored.
+    pub fn keep_all(self, keep_all: bool) -> Self {
+        Self { keep_all, ..self }
+    }
+
+    /// Finds the segments by reading them all, for a folder whose manifest is damaged or lost.
+    pub fn without_manifest(self, without_manifest: bool) -> Self {
+        Self { without_manifest, ..self }
+    }
 }
 
 /// How far a restore has come.

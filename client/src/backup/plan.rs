@@ -1,18 +1,19 @@
 //! Chooses the segments for a restore, and reads all of them before the cluster is touched.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 
-use tercet_model::Term;
+use tercet_model::{Cid, Term};
 use tercet_proto::convert::micros;
 use tercet_proto::v1::take_response::Part;
 use tercet_proto::v1::{
-    BackupSummary, BeginRestoreRequest, FinishRestoreRequest, HistoryGap, TakeResponse,
-    TransactionRecord,
+    BackupSummary, BeginRestoreRequest, Declaration, FinishRestoreRequest, HistoryGap,
+    NoHistoryStart, TakeResponse, TransactionRecord,
 };
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::folder::Folder;
-use super::{BackupError, Result};
+use super::{BackupError, RestoreOptions, Result};
 use crate::Snapshot;
 
 pub(super) struct Plan {
@@ -28,12 +29,19 @@ fn unusable<T>(cause: String) -> Result<T> {
 }
 
 impl Plan {
-    pub fn new(path: &Path, wanted: Snapshot) -> Result<Self> {
-        let Some(folder) = Folder::read(path)? else {
+    pub fn new(path: &Path, options: RestoreOptions) -> Result<Self> {
+        let folder =
+            if options.without_manifest { scan(path, options.state)? } else { Folder::read(path)? };
+        let Some(folder) = folder else {
             return unusable(format!("{} holds no backup", path.display()));
         };
+        Self::choose(folder.clone(), options).map_err(|error| folder.explain(error))
+    }
+
+    fn choose(folder: Folder, options: RestoreOptions) -> Result<Self> {
+        let wanted = options.state;
         let Some(newest) = folder.last() else {
-            let path = path.display();
+            let path = folder.path.display();
             return unusable(format!("the backup in {path} is unfinished; run the backup again"));
         };
         let latest = folder.end(newest).tx;
@@ -51,10 +59,10 @@ impl Plan {
                 return unusable(format!("the backup ends at transaction {latest}, before {tx}"));
             }
         };
-        Self::check(folder, last, tx)
+        Self::check(folder, last, tx, options.keep_all)
     }
 
-    fn check(folder: Folder, last: usize, tx: u64) -> Result<Self> {
+    fn check(folder: Folder, last: usize, tx: u64, keep_all: bool) -> Result<Self> {
         let horizon = folder.chain(last).map(|at| folder.span(at).horizon).max().unwrap_or(0);
         if tx < horizon {
             return unusable(format!(
@@ -62,15 +70,27 @@ impl Plan {
                  transaction {horizon} on"
             ));
         }
-        let checksums = folder.chain(last).map(|at| folder.segments[at].checksum);
-        let named: Vec<_> = checksums.chain([tx]).flat_map(u64::to_le_bytes).collect();
+        // Naming the transaction must resume a restore that went on to segments with no data.
+        let filled = folder.chain(last).filter(|&at| folder.span(at).since < folder.end(at).tx);
+        let checksums = filled.map(|at| folder.segments[at].checksum);
+        let named: Vec<_> =
+            checksums.chain([tx, u64::from(keep_all)]).flat_map(u64::to_le_bytes).collect();
         let id = xxh3_64(&named).max(1);
         let mut begin = BeginRestoreRequest { id, tx, horizon, ..Default::default() };
         let (mut segments, mut gaps) = (Vec::new(), Vec::<HistoryGap>::new());
+        let mut starts = BTreeMap::<Cid, u64>::new();
         for at in folder.chain(last).rev() {
             let mut undone = Vec::new();
             let summary = read(&folder, at, |record| {
-                undone.extend(record.replaced.into_iter().filter(|_| record.tx > tx))
+                if record.tx > tx {
+                    return undone.extend(record.replaced);
+                }
+                for predicate in
+                    record.replaced.iter().filter(|old| keeps_history(old)).filter_map(cid)
+                {
+                    let start = starts.entry(predicate).or_default();
+                    *start = record.tx.max(*start);
+                }
             })?;
             if at == last {
                 // The last declaration holds, and that is the one that the next change replaced.
@@ -86,9 +106,41 @@ impl Plan {
                 }
             }
         }
-        let finish = FinishRestoreRequest { id, gaps, keep_micros: folder.span(last).keep_micros };
-        Ok(Self { folder, begin, segments, finish })
+        // A start with no record is behind the horizon, and so is all the history that it spared.
+        let start = |declaration: &Declaration| {
+            let tx = starts.remove(&cid(declaration)?)?;
+            Some(NoHistoryStart { predicate: declaration.predicate.clone(), tx })
+        };
+        let forgetful = begin.declarations.iter().filter(|one| !keeps_history(one));
+        begin.no_history_starts = forgetful.filter_map(start).collect();
+        if keep_all {
+            for definition in
+                begin.declarations.iter_mut().filter_map(|one| one.definition.as_mut())
+            {
+                definition.parameters.remove("retention_days");
+            }
+        }
+        let keep_micros = folder.span(last).keep_micros.filter(|_| !keep_all);
+        Ok(Self { folder, begin, segments, finish: FinishRestoreRequest { id, gaps, keep_micros } })
     }
+}
+
+/// Damage is passed over only for a transaction before it, so that none is left out unnoticed.
+fn scan(path: &Path, wanted: Snapshot) -> Result<Option<Folder>> {
+    let (folder, outcome) = Folder::scan(path)?;
+    let end = folder.last().map(|last| folder.end(last).tx);
+    if !matches!(wanted, Snapshot::AsOf(tx) if Some(tx.0) <= end) {
+        outcome.map_err(|error| folder.explain(error))?;
+    }
+    Ok(end.map(|_| folder))
+}
+
+fn keeps_history(declaration: &Declaration) -> bool {
+    declaration.definition.as_ref().is_none_or(|definition| !definition.no_history)
+}
+
+fn cid(declaration: &Declaration) -> Option<Cid> {
+    Term::try_from(declaration.predicate.clone()?).ok().map(|term| term.cid())
 }
 
 fn check_gap(gap: &HistoryGap, tx: u64) -> Result<()> {

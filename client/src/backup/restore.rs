@@ -9,33 +9,37 @@ use tercet_proto::v1::take_response::Part;
 use tercet_proto::v1::{RestorePieceRequest, TakeResponse};
 
 use super::plan::Plan;
-use super::{BackupError, RestoreProgress, Result, blocking};
+use super::{BackupError, RestoreOptions, RestoreProgress, Result, blocking};
+use crate::Client;
 use crate::client::Rpc;
 use crate::retry::Tries;
-use crate::{Client, Snapshot};
 
 /// Enough that a router prepares one piece while the shards store another.
 const PIECES_AT_ONCE: usize = 3;
 
 impl Client {
     /// Restores the backup in `folder` into a cluster that has had no transaction, and returns the
-    /// transaction that the cluster is then at. [`Snapshot::Strict`] means the backup's last.
+    /// transaction that the cluster is then at. The default options restore the backup's last.
     ///
     /// It checks every file that it needs before it touches the cluster. If it fails later, or is
     /// dropped, the cluster refuses reads and writes until the same restore is run again.
     pub async fn restore(
         &self,
         folder: impl AsRef<Path>,
-        state: Snapshot,
+        options: impl Into<RestoreOptions>,
         mut progress: impl FnMut(RestoreProgress),
     ) -> Result<TxId, BackupError> {
         progress(RestoreProgress::Checking);
-        let path = folder.as_ref().to_owned();
-        let plan = blocking(move || Plan::new(&path, state)).await?;
+        let (path, options) = (folder.as_ref().to_owned(), options.into());
+        let plan = blocking(move || Plan::new(&path, options)).await?;
         let begin = |rpc: Rpc, request| async move { rpc.backup().begin_restore(request).await };
-        Tries::of_stream(self).run(&plan.begin, begin).await?;
-        let stored = self.store(&plan, &mut progress).await;
-        stored.map_err(|cause| BackupError::Unfinished(cause.into()))?;
+        let unfinished = |cause: BackupError| BackupError::Unfinished(cause.into());
+        if !Tries::of_stream(self).run(&plan.begin, begin).await?.into_inner().sealed {
+            self.store(&plan, &mut progress).await.map_err(unfinished)?;
+        }
+        let finish = |rpc: Rpc, request| async move { rpc.backup().finish_restore(request).await };
+        let finished = Tries::of_stream(self).run(&plan.finish, finish).await;
+        finished.map_err(|cause| unfinished(cause.into()))?;
         Ok(TxId(plan.begin.tx))
     }
 
@@ -61,8 +65,6 @@ impl Client {
             while running.next().await.transpose()?.is_some() {}
             done += size(*at);
         }
-        let finish = |rpc: Rpc, request| async move { rpc.backup().finish_restore(request).await };
-        Tries::of_stream(self).run(&plan.finish, finish).await?;
         Ok(())
     }
 

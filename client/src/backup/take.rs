@@ -39,8 +39,7 @@ impl Draft {
         let (folder, _lock) = Folder::lock(path)?;
         // A segment is worth nothing without those that it builds on.
         for at in folder.last().into_iter().flat_map(|last| folder.chain(last)) {
-            let mut reader = folder.open(at)?;
-            while reader.next_body()?.is_some() {}
+            folder.verify(at)?;
         }
         Ok(Self { folder, _lock })
     }

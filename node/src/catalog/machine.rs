@@ -112,8 +112,10 @@ impl Catalog {
             let replaced = records::replaced(self.topology.rules(), rules);
             records::save_replaced(&mut self.store, tx, replaced)?;
             let layouts = rules.layout.iter_mut().chain(&mut rules.next_layout);
+            let editions = rules.registrations.iter_mut().filter_map(|one| one.active.as_mut());
             let marks = layouts
                 .map(|layout| &mut layout.tx)
+                .chain(editions.map(|edition| &mut edition.no_history_tx))
                 .chain(new.conclusions.iter_mut().map(|one| &mut one.tx));
             marks.filter(|mark| **mark == THIS_TX).for_each(|mark| *mark = tx);
             let work = Work::Rules(rules.encode_to_vec().into());

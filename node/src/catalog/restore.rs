@@ -2,7 +2,8 @@
 //!
 //! Beginning one takes a catalog with no transactions straight to the backup's last, which brings
 //! the backup's rules. So a restore uses up no transaction of its own. Until it is finished, the
-//! catalog commits nothing, and its commit times have gaps and must not be read.
+//! catalog commits nothing, and its commit times have gaps and must not be read. Sealing it checks
+//! that the gaps are filled, so that shards are opened only for a restore that can then finish.
 
 use std::sync::Arc;
 
@@ -24,6 +25,7 @@ impl Catalog {
     /// Takes a step if it is the next, and ignores it otherwise.
     pub(super) fn restore(&mut self, RestoreStep { id, step }: RestoreStep) -> StateResult<()> {
         let is_running = self.topology.restoring().is_some_and(|restore| restore.id == id);
+        let is_sealed = self.topology.restoring().is_some_and(|restore| restore.sealed);
         let is_idle = self.topology.restoring().is_none();
         let kept = self.state.horizon.unwrap_or_default().tx.max(1)..=self.state.tx;
         match step {
@@ -36,9 +38,14 @@ impl Catalog {
                 self.state.time = all.iter().map(|it| it.time).fold(self.state.time, u64::max);
                 records::save(&mut self.store, all)?;
             }
-            Some(Step::Finish(finish))
-                if is_running && self.store.len(TIMES) == kept.count() as u64 =>
+            Some(Step::Seal(_))
+                if is_running && !is_sealed && self.store.len(TIMES) == kept.count() as u64 =>
             {
+                let topology = Arc::make_mut(&mut self.topology);
+                topology.epoch += 1;
+                topology.restore.get_or_insert_default().sealed = true;
+            }
+            Some(Step::Finish(finish)) if is_running && is_sealed => {
                 self.state.keep_micros = finish.keep_micros;
                 let topology = Arc::make_mut(&mut self.topology);
                 topology.epoch += 1;
@@ -59,7 +66,7 @@ impl Catalog {
             registration.active.get_or_insert_default().index = new_index(topology.epoch, place);
         }
         topology.epoch += 1;
-        topology.restore = Some(Restore { id, tx, finished: false });
+        topology.restore = Some(Restore { id, tx, finished: false, sealed: false });
         if tx > 0 {
             let rules = topology.rules.get_or_insert_default();
             let layout = rules.layout.get_or_insert_default();
@@ -94,18 +101,22 @@ pub(super) fn check_revision(old: &Topology, new: &Topology) -> Result<(), Statu
 impl CatalogReplica {
     pub async fn restore(&self, step: RestoreStep) -> Result<Topology, Status> {
         let (id, finishes) = (step.id, matches!(step.step, Some(Step::Finish(_))));
+        let seals = matches!(step.step, Some(Step::Seal(_)));
         self.propose(CatalogCommand { restore: Some(step), ..Default::default() }).await?;
         let view = self.replica.view()?;
+        let is_taken =
+            |restore: Restore| if seals { restore.sealed } else { restore.finished == finishes };
         let refusal = match view.topology.restore {
-            Some(restore) if restore.id == id && restore.finished == finishes => {
+            Some(restore) if restore.id == id && is_taken(restore) => {
                 return Ok(Topology::clone(&view.topology));
             }
             Some(Restore { id: running, finished: false, .. }) if running == id => {
                 "the restore cannot finish, because some transactions' records are missing".into()
             }
             Some(Restore { tx, finished: false, .. }) => format!(
-                "the cluster holds an unfinished restore of another backup or transaction. Finish \
-                 that one, with its folder and `--as-of {tx}`, or start a cluster on empty folders"
+                "the cluster holds an unfinished restore of another backup or transaction, or with \
+                 other options. Finish that one, with its folder, `--as-of {tx}` and `--keep-all` \
+                 if it had that, or start a cluster on empty folders"
             ),
             _ => format!(
                 "the cluster is not empty: it is at transaction {}. A restore keeps the backup's \

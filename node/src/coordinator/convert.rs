@@ -68,7 +68,8 @@ fn add_pending(rules: &mut Rules, wanted: &[Registration], epoch: u64) -> Result
         let shares_index =
             old.name() == new.name() && old.definition.parameters == new.definition.parameters;
         let index = if shares_index { old.index } else { new_index(epoch, place) };
-        let pending = Some(Edition { definition: Some(new.definition.clone()), index });
+        let definition = Some(new.definition.clone());
+        let pending = Some(Edition { definition, index, no_history_tx: 0 });
         match existing {
             Some(existing) => existing.pending = pending,
             None => {
@@ -87,12 +88,20 @@ fn conclude(topology: &mut Topology, refusal: Option<String>, tx: u64) {
     }
 }
 
+fn has_no_history(edition: &Edition) -> bool {
+    edition.definition.as_ref().is_some_and(|definition| definition.no_history)
+}
+
 /// Puts the pending definitions in force, or with a refusal drops them.
 pub(super) fn end(topology: &mut Topology, refusal: Option<String>) {
     let rules = topology.rules.get_or_insert_default();
     rules.fenced = false;
     rules.registrations.retain_mut(|registration| {
-        if let Some(pending) = registration.pending.take().filter(|_| refusal.is_none()) {
+        if let Some(mut pending) = registration.pending.take().filter(|_| refusal.is_none()) {
+            if has_no_history(&pending) {
+                let earlier = registration.active.as_ref().filter(|active| has_no_history(active));
+                pending.no_history_tx = earlier.map_or(THIS_TX, |active| active.no_history_tx);
+            }
             registration.active = Some(pending);
         }
         let definition = registration.active.as_ref().and_then(|active| active.definition.as_ref());

@@ -193,7 +193,7 @@ fn a_move_waits_until_the_last_one_is_tidied() {
 
 fn define(topology: &mut Topology, kind: &str, no_history: bool) -> Option<String> {
     let definition = Some(Definition { kind: kind.into(), no_history, ..Default::default() });
-    let pending = Some(Edition { definition, index: 0 });
+    let pending = Some(Edition { definition, ..Default::default() });
     let registrations = vec![Registration { predicate: "p".into(), active: None, pending }];
     topology.epoch += 1;
     wish(topology, Change::Convert(Conversion { id: topology.epoch, registrations }), &[]).unwrap();

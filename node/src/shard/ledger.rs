@@ -130,7 +130,11 @@ impl Ledger<'_> {
         if operation == Operation::Retract {
             let is_brief = |version: &&Version| {
                 let registered = self.book.predicate(version.item.predicate);
-                registered.is_some_and(|one| one.active.definition.no_history)
+                // A move or a restore also brings history from before the option was set.
+                registered.is_some_and(|one| {
+                    one.active.definition.no_history
+                        && version.retracted > Some(one.active.no_history_tx)
+                })
             };
             let entries = versions.iter().filter(is_brief).filter_map(doomed).collect();
             self.change(DOOMED, Vec::new(), entries, true)?;

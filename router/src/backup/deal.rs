@@ -13,6 +13,19 @@ use crate::rulebook::Rulebook;
 
 const MISFIT: Malformed = Malformed::Message("the parts of a backup's piece do not fit together");
 
+/// Refuses stays that would make one item present twice at once. An exact repeat does no harm.
+fn check_apart<T: Ord>(mut stays: Vec<(T, [u64; 2])>) -> Result<(), Malformed> {
+    stays.sort_unstable();
+    stays.dedup();
+    let are_apart = |(a, [_, end]): &(T, [u64; 2]), (b, [start, _]): &(T, [u64; 2])| {
+        a != b || (1..=*start).contains(end)
+    };
+    if !stays.is_sorted_by(are_apart) {
+        return Err(Malformed::Message("two stays of one triple or pair overlap"));
+    }
+    Ok(())
+}
+
 struct Dealer<'a> {
     rules: &'a Rulebook,
     /// The transaction that is being restored.
@@ -33,6 +46,8 @@ pub(super) fn deal(
     let mut dealer = Dealer { rules, tx, parcels: BTreeMap::new() };
     dealer.triples(&triples, &piece.stays, &superseded)?;
     piece.pairs.into_iter().try_for_each(|stay| dealer.pair(stay))?;
+    let pairs = dealer.parcels.values().flat_map(|parcel| &parcel.pairs);
+    check_apart(pairs.map(|stay| (&stay.pair[..], [stay.asserted, stay.retracted])).collect())?;
     piece.filters.into_iter().try_for_each(|filter| dealer.filter(filter))?;
     Ok(dealer.parcels)
 }
@@ -57,6 +72,7 @@ impl Dealer<'_> {
             return Err(MISFIT);
         }
         let (cids, mut batches) = (triples.terms().cids(), BTreeMap::<_, BatchBuilder>::new());
+        let mut dealt = Vec::with_capacity(triples.len());
         for ((row, triple), &stay) in
             triples.rows().iter().zip(triples.iter()).zip(stays.as_chunks().0)
         {
@@ -65,8 +81,10 @@ impl Dealer<'_> {
                 let shard = self.rules.layout.shard(&Key::Composite(subject, predicate), &object);
                 batches.entry(shard).or_default().push(triple);
                 self.parcels.entry(shard).or_default().stays.extend(stay);
+                dealt.push(([subject, predicate, object], stay));
             }
         }
+        check_apart(dealt)?;
         for (shard, mut batch) in batches {
             self.parcels.entry(shard).or_default().triples = Some(batch.take().into());
         }

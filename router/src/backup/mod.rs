@@ -32,8 +32,7 @@ impl Backup for Api {
         request: Request<BeginRestoreRequest>,
     ) -> Result<Response<BeginRestoreResponse>, Status> {
         let (cluster, request, deadline) = self.open(request).await?;
-        restore::begin(&cluster, request, deadline).await?;
-        Ok(Response::new(BeginRestoreResponse {}))
+        restore::begin(&cluster, request, deadline).await.map(Response::new)
     }
 
     async fn restore_piece(

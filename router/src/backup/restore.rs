@@ -1,20 +1,21 @@
 //! The three steps of a restore. A router keeps nothing between them, so any router can take any.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use futures::{StreamExt, TryStreamExt, stream};
 use tercet_kinds::Registry;
-use tercet_model::{Key, ShardId, Term, TermRef};
+use tercet_model::{Cid, Key, ShardId, Term, TermRef};
 use tercet_proto::convert::Malformed;
 use tercet_proto::internal::restore_step::Step;
 use tercet_proto::internal::{
     BeginRestore, DeliverRequest, FinishRestore, Parcel, Registration, Restore, RestoreStep,
-    SpreadKey,
+    SealRestore, SpreadKey,
 };
 use tercet_proto::link::Client;
 use tercet_proto::topology::{Group, MAX_REGISTRATIONS, MAX_SPREAD_KEYS, RESTORING};
 use tercet_proto::v1::{
-    self, BackupPiece, BeginRestoreRequest, Declaration, FinishRestoreRequest, RestorePieceRequest,
+    self, BackupPiece, BeginRestoreRequest, BeginRestoreResponse, Declaration,
+    FinishRestoreRequest, NoHistoryStart, RestorePieceRequest,
 };
 use tonic::Status;
 
@@ -60,6 +61,16 @@ async fn find(cluster: &Cluster, id: u64, deadline: Deadline) -> Result<Restore,
     restore.ok_or_else(|| Status::failed_precondition("that restore has not begun on this cluster"))
 }
 
+async fn find_unsealed(cluster: &Cluster, id: u64, deadline: Deadline) -> Result<Restore, Status> {
+    let restore = find(cluster, id, deadline).await?;
+    if restore.sealed || restore.finished {
+        return Err(Status::failed_precondition(
+            "the restore is finished or being finished, and takes no more pieces",
+        ));
+    }
+    Ok(restore)
+}
+
 async fn deliver_one(
     cluster: &Cluster,
     request: DeliverRequest,
@@ -83,11 +94,31 @@ async fn deliver(
     stream::iter(sends).buffer_unordered(DELIVERIES_AT_ONCE).try_collect().await
 }
 
-fn registrations(declarations: Vec<Declaration>) -> Result<Vec<Registration>, Status> {
+fn starts(starts: Vec<NoHistoryStart>, last: u64) -> Result<HashMap<Cid, u64>, Status> {
+    let check = |NoHistoryStart { predicate, tx }| {
+        if tx > last {
+            return Err(Status::invalid_argument(
+                "`no_history` starts after the transaction to restore",
+            ));
+        }
+        Ok((Term::try_from(predicate.unwrap_or_default())?.cid(), tx))
+    };
+    starts.into_iter().map(check).collect()
+}
+
+fn registrations(
+    declarations: Vec<Declaration>,
+    starts: &HashMap<Cid, u64>,
+) -> Result<Vec<Registration>, Status> {
     let mut last = BTreeMap::new();
     for declaration in declarations {
-        let Registration { predicate, pending: active, .. } = registration(declaration)?;
+        let Registration { predicate, pending: mut active, .. } = registration(declaration)?;
         let cid = TermRef::trusted(&predicate).cid();
+        if let Some(active) = &mut active
+            && active.definition.as_ref().is_some_and(|definition| definition.no_history)
+        {
+            active.no_history_tx = starts.get(&cid).copied().unwrap_or(0);
+        }
         match active.as_ref().and_then(|active| active.definition.as_ref()) {
             Some(definition) if *definition != Default::default() => {
                 last.insert(cid, Registration { predicate, active, pending: None })
@@ -112,14 +143,15 @@ pub(super) async fn begin(
     cluster: &Cluster,
     request: BeginRestoreRequest,
     deadline: Deadline,
-) -> Result<(), Status> {
-    let BeginRestoreRequest { id, tx, horizon, declarations, spread_keys } = request;
+) -> Result<BeginRestoreResponse, Status> {
+    let BeginRestoreRequest { id, tx, horizon, declarations, spread_keys, no_history_starts } =
+        request;
     check_id(id)?;
     if horizon > tx || tx >= MAX_NUMBER {
         return Err(Status::invalid_argument("the transaction to restore is out of range"));
     }
     within("spread keys", spread_keys.len(), MAX_SPREAD_KEYS)?;
-    let registrations = registrations(declarations)?;
+    let registrations = registrations(declarations, &starts(no_history_starts, tx)?)?;
     let registry = Registry::new(&registrations).map_err(|it| Status::invalid_argument(it.0))?;
     let mut spread = spread_keys.into_iter().map(spread_key).collect::<Result<Vec<_>, _>>()?;
     // A key may have been spread only after `tx`, when its predicate had another kind.
@@ -132,7 +164,8 @@ pub(super) async fn begin(
     let mut seen = HashSet::new();
     spread.retain(|key| may_spread(key.key()) && seen.insert(key.key()));
     let begin = BeginRestore { tx, horizon, registrations, spread };
-    take_step(cluster, id, Step::Begin(begin), deadline).await
+    take_step(cluster, id, Step::Begin(begin), deadline).await?;
+    Ok(BeginRestoreResponse { sealed: find(cluster, id, deadline).await?.sealed })
 }
 
 pub(super) async fn store(
@@ -140,10 +173,8 @@ pub(super) async fn store(
     RestorePieceRequest { id, piece, superseded }: RestorePieceRequest,
     deadline: Deadline,
 ) -> Result<(), Status> {
-    let (restore, mut piece) = (find(cluster, id, deadline).await?, piece.unwrap_or_default());
-    if restore.finished {
-        return Err(Status::failed_precondition("the restore has been finished by another caller"));
-    }
+    let (restore, mut piece) =
+        (find_unsealed(cluster, id, deadline).await?, piece.unwrap_or_default());
     let transactions = std::mem::take(&mut piece.transactions);
     if !transactions.is_sorted_by(|a, b| a.tx < b.tx && a.time < b.time)
         || transactions.iter().any(|record| !(1..MAX_NUMBER).contains(&record.time))
@@ -157,7 +188,9 @@ pub(super) async fn store(
         let records = Step::Records(BackupPiece { transactions, ..Default::default() });
         take_step(cluster, id, records, deadline).await?;
     }
-    deliver(cluster, restore, parcels, deadline).await
+    deliver(cluster, restore, parcels, deadline).await?;
+    // An open shard ignores parcels, and one may have been opened meanwhile.
+    find_unsealed(cluster, id, deadline).await.map(drop)
 }
 
 pub(super) async fn finish(
@@ -175,7 +208,8 @@ pub(super) async fn finish(
         *dropped = gap.oldest_tx.max(*dropped);
     }
     if !restore.finished {
-        // Shards first: once the catalog commits again, none may still be taking parcels.
+        take_step(cluster, id, Step::Seal(SealRestore {}), deadline).await?;
+        // Shards next: once the catalog commits again, none may still be taking parcels.
         last.ends_restore = true;
         let parcels = cluster.topology().shard_ids().map(|shard| (shard, last.clone())).collect();
         deliver(cluster, restore, parcels, deadline).await?;

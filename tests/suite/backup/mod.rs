@@ -3,6 +3,7 @@
 mod fixtures;
 mod interruptions;
 mod refusals;
+mod retention;
 mod story;
 mod transfers;
 

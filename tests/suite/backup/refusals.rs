@@ -1,11 +1,13 @@
 //! What a backup or a restore refuses, it refuses before it has changed anything.
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 
 use tercet_client::TxId;
 use tercet_proto::v1::backup_client::BackupClient;
 use tercet_proto::v1::{
-    BackupPiece, BeginRestoreRequest, FinishRestoreRequest, RestorePieceRequest, TransactionRecord,
+    BackupPiece, BeginRestoreRequest, FinishRestoreRequest, RawStay, RestorePieceRequest,
+    TransactionRecord,
 };
 use tonic::Code;
 
@@ -71,6 +73,38 @@ async fn a_damaged_backup_a_used_target_and_another_clusters_folder_are_refused(
 }
 
 #[tokio::test]
+async fn a_folder_is_private_and_what_is_sound_in_a_damaged_one_can_be_restored() {
+    let sandbox = Sandbox::new().await;
+    let source = serve(&sandbox, "source", 1).await;
+    for line in ["add a b c", "backup saved", "add d e f", "backup saved"] {
+        tx_of(&source, line).await;
+    }
+    assert_eq!(sandbox.path("saved").metadata().unwrap().permissions().mode() & 0o777, 0o700);
+    let spoil = |name: &str| {
+        let file = sandbox.path("saved").join(name);
+        let mut bytes = fs::read(&file).unwrap();
+        *bytes.last_mut().unwrap() ^= 1;
+        fs::write(file, bytes).unwrap();
+    };
+    let (early, late) = (serve(&sandbox, "early", 1).await, serve(&sandbox, "late", 1).await);
+    let all = [triple("a b c"), triple("d e f")];
+
+    spoil("000002.segment");
+    cli(&early, "restore saved").await.failed_saying(&["000002.segment", "`--as-of 1`"]);
+    spoil("backup.manifest");
+    cli(&early, "restore saved").await.failed_saying(&["backup.manifest", "--without-manifest"]);
+    let restore = "restore saved --without-manifest";
+    cli(&early, restore).await.failed_saying(&["000002.segment", "`--as-of 1`"]);
+    assert_eq!(tx_of(&early, &format!("{restore} --as-of 1")).await, TxId(1));
+    assert_eq!(export_at(&early.client(), TxId(1)).await, all[..1]);
+
+    // Flipping the bit back mends the segment.
+    spoil("000002.segment");
+    assert_eq!(tx_of(&late, restore).await, TxId(2));
+    assert_eq!(export_at(&late.client(), TxId(2)).await, all);
+}
+
+#[tokio::test]
 async fn a_state_that_was_never_copied_and_a_past_that_diverged_are_refused() {
     let sandbox = Sandbox::new().await;
     let (mut source, target) =
@@ -127,16 +161,34 @@ async fn malformed_pieces_are_refused_and_repeated_ones_change_nothing() {
     for piece in [stays(&[1, 0]), stays(&[0, 0, 1, 0]), stays(&[2, 2, 1, 0]), times(&[5, 5])] {
         assert_fails(send(piece).await, &[Code::InvalidArgument], "");
     }
+    let pairs = |stays: [[u64; 2]; 2]| {
+        let stay = |[asserted, retracted]: [u64; 2]| RawStay {
+            pair: (0..64u8).collect(),
+            asserted,
+            retracted,
+            ..Default::default()
+        };
+        BackupPiece { pairs: stays.map(stay).into(), ..Default::default() }
+    };
+    for overlapping in [[[1, 0], [2, 0]], [[1, 2], [1, 0]]] {
+        for piece in [stays(overlapping.as_flattened()), pairs(overlapping)] {
+            assert_fails(send(piece).await, &[Code::InvalidArgument], "overlap");
+        }
+    }
+    send(pairs([[2, 0], [1, 2]])).await.unwrap();
     for piece in [stays(&[1, 0, 1, 0]), stays(&[1, 0, 1, 0]), times(&[5])] {
         send(piece).await.unwrap();
     }
     let finish =
         async || rpc().finish_restore(FinishRestoreRequest { id, ..Default::default() }).await;
     assert_fails(finish().await, &[Code::FailedPrecondition], "records are missing");
-    send(times(&[5, 6])).await.unwrap();
+    // A refused finish must leave the shards taking pieces.
+    let all = [triple("a b c"), triple("d e f")];
+    let triples = packed(&all[1..]).unwrap().packed;
+    send(BackupPiece { triples, stays: vec![2, 0], ..times(&[5, 6]) }).await.unwrap();
     finish().await.unwrap();
     finish().await.unwrap();
     assert_fails(send(stays(&[2, 0, 2, 0])).await, &[Code::FailedPrecondition], "finished");
-    assert_eq!(export_at(&target.client(), TxId(2)).await, twice[..1]);
+    assert_eq!(export_at(&target.client(), TxId(2)).await, all);
     cli(&target, "verify").await.succeeded();
 }

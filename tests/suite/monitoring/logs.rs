@@ -102,7 +102,8 @@ async fn an_id_leads_from_the_router_to_the_nodes_even_through_batches() {
 
     // So is the error that ends a process.
     let second = cluster.nodes[&1].run_again().await.failed_saying(&["in use"]);
-    assert_eq!(serde_json::from_str::<Value>(&second).unwrap()["level"], "ERROR");
+    let said: Vec<Value> = second.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    assert_eq!(said.last().unwrap()["level"], "ERROR");
 }
 
 #[tokio::test]

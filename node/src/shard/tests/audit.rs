@@ -41,7 +41,7 @@ fn filled(profile: IndexProfile) -> Rig {
     let registration = |index: u64, predicate: &str, kind: &str| {
         let (kind, no_history) = (kind.into(), predicate == "mood");
         let definition = Some(Definition { kind, no_history, ..Default::default() });
-        let active = Some(Edition { definition, index });
+        let active = Some(Edition { definition, index, no_history_tx: 0 });
         Registration { predicate: predicate.into(), active, pending: None }
     };
     rig.revise(|rules| {

@@ -47,6 +47,7 @@ fn a_bare_cid_that_turns_out_to_be_a_number_joins_the_index() {
     let active = Some(Edition {
         definition: Some(Definition { kind: "single".into(), ..Default::default() }),
         index: 1,
+        no_history_tx: 0,
     });
     rig.revise(|rules| {
         rules.registrations.push(Registration { predicate: "age".into(), active, pending: None })
@@ -61,7 +62,7 @@ fn a_bare_cid_that_turns_out_to_be_a_number_joins_the_index() {
 fn a_recent_read_of_a_key_does_not_walk_its_history() {
     let mut rig = one_shard();
     let definition = Some(Definition { kind: "single".into(), ..Default::default() });
-    let active = Some(Edition { definition, index: 1 });
+    let active = Some(Edition { definition, index: 1, no_history_tx: 0 });
     rig.revise(|rules| {
         rules.registrations.push(Registration { predicate: "p".into(), active, pending: None })
     });
@@ -137,7 +138,7 @@ fn a_conversion_indexes_long_texts_a_few_at_a_time() {
         (0..4).map(|n| format!("\"{} {n} a b c d\"", "x".repeat(600_000))).collect();
     rig.commit(&Transaction::asserting(&Vec::from_iter(texts.iter().map(|text| ["a", "p", text]))));
     let definition = Some(Definition { kind: "text".into(), ..Default::default() });
-    let pending = Some(Edition { definition, index: 1 });
+    let pending = Some(Edition { definition, index: 1, no_history_tx: 0 });
     rig.revise(|rules| {
         rules.registrations.push(Registration { predicate: "p".into(), active: None, pending })
     });

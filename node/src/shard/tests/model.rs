@@ -231,7 +231,7 @@ impl Run {
         self.forgetful.extend(no_history.then(|| predicate.clone()));
         let definition =
             Some(Definition { kind: kind.into(), no_history, no_reverse, ..Default::default() });
-        let pending = Some(Edition { definition, index: self.rig.latest() + 1 });
+        let pending = Some(Edition { definition, index: self.rig.latest() + 1, no_history_tx: 0 });
         self.rig.revise(|rules| {
             match rules.registrations.iter_mut().find(|one| one.predicate == predicate.as_str()) {
                 Some(existing) => existing.pending = pending,
