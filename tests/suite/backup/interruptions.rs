@@ -95,6 +95,8 @@ async fn a_killed_restore_leaves_the_cluster_closed_until_it_is_run_again() {
     tx_of(&source, "backup saved").await;
     let retraction = Transaction::new().retract_all(&all[..100]);
     let last = source.client().transact(retraction).await.unwrap().tx;
+    tx_of(&source, "backup saved").await;
+    // The last segment has no data, and the command that the refusal suggests stops before it.
     cli(&source, "retention horizon now").await.succeeded();
     tx_of(&source, "backup saved").await;
 
@@ -136,7 +138,7 @@ async fn a_killed_restore_leaves_the_cluster_closed_until_it_is_run_again() {
         assert!(cli(&fleet.router, "status").await.succeeded().contains("unfinished restore"));
         cli(&fleet.router, "restore saved --as-of 1").await.failed_saying(&["--as-of 2"]);
     }
-    assert_eq!(tx_of(&fleet.router, "restore saved").await, last);
+    assert_eq!(tx_of(&fleet.router, "restore saved --as-of 2").await, last);
     assert_same(&export_at(&client, last).await, &all[100..], "the restored store");
     assert_eq!(client.retention().await.unwrap().oldest_tx, last);
     assert_eq!(tx_of(&fleet.router, "add a b c").await, TxId(3));
