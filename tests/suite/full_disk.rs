@@ -44,7 +44,18 @@ async fn a_full_disk_refuses_writes_serves_reads_and_recovers() {
     assert_same(&export(&store.client()).await, &all, "the full store");
     assert_eq!(store.rpc().transact(first).await.unwrap().into_inner().tx, tx, "a retry");
     assert!(store.client().status().await.unwrap().nodes[0].disk_full);
-    store.cli(&["add", "a", "b", "c"]).await.failed_saying(&["disk of node 1 is full"]);
+    // Each group learns of it at its own next tick, so the catalog can be later than the shards.
+    let refusal = eventually("a small write is refused", async || {
+        let subject = format!("late{}", all.len());
+        let output = store.cli(&["add", &subject, "b", "c"]).await;
+        if !output.status.success() {
+            return Ok(output);
+        }
+        all.push(triple(&format!("{subject} b c")));
+        Err(output)
+    })
+    .await;
+    refusal.failed_saying(&["disk of node 1 is full"]);
 
     filler.set_len(20 << 20).unwrap();
     all.push(write_once_there_is_room(&store, "room at last").await);
