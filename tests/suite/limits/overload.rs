@@ -27,8 +27,9 @@ const TRIPLES_A_WRITE: usize = 250;
 const CONNECTIONS: usize = 2;
 /// Enough to keep a cluster busy, and too few to be refused.
 const SENDERS: usize = 32;
-/// This bounds the test's own memory. A router that took on so many would pass the cap.
-const MAX_UNANSWERED: usize = 2048;
+/// For each second of the offer. This bounds the test's own memory. A router that took on so many
+/// would pass the cap.
+const MAX_UNANSWERED: usize = 205;
 /// What each read must find.
 const KNOWN: &str = "known p o";
 
@@ -113,7 +114,7 @@ impl Writer {
     /// missing. Returns them, and the time that starting them took.
     async fn offer(&self, count: usize, time: Duration) -> (Vec<Round>, Duration) {
         let (start, mut rounds) = (Instant::now(), JoinSet::new());
-        let places = Arc::new(Semaphore::new(MAX_UNANSWERED));
+        let places = Arc::new(Semaphore::new(MAX_UNANSWERED * time.as_secs() as usize));
         for index in 0..count {
             sleep_until(start + time.mul_f64(index as f64 / count as f64)).await;
             let place = soon("a round ends", places.clone().acquire_owned()).await.unwrap();
