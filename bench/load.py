@@ -49,7 +49,7 @@ def run(settings: Settings) -> Results:
         seconds[system] = median(one.seconds for one in runs)
         at_once[system] = median(one.bytes_at_once for one in runs) / stored
         at_rest[system] = (runs[-1].bytes_at_rest or 0) / stored
-        peak = median(max(one.peak_mib.values(), default=0) for one in runs)
+        peak = max(max(one.peak_mib.values(), default=0) for one in runs)
         times = with_range((one.seconds for one in runs), ".2f")
         sizes = f"{at_once[system]:.1f}", f"{at_rest[system]:.1f}", f"{peak:,.0f}"
         table.append([NAMES[system], times, f"{graph.triples / seconds[system]:,.0f}", *sizes])
