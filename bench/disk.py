@@ -36,5 +36,5 @@ def bytes_at_rest(folder: Path, quiet_seconds: float = QUIET_SECONDS) -> int:
 
 
 def await_checkpoints(folder: Path) -> None:
-    """Tercet checkpoints 2 s after writes stop, which must not fall in the next measurement."""
-    bytes_at_rest(folder, 3)
+    """Tercet checkpoints and tidies every 2 s after writes stop, which would skew a measurement."""
+    bytes_at_rest(folder, 4)

@@ -10,7 +10,7 @@ use crate::cleaner::{self, Usage};
 use crate::cursor::Merge;
 use crate::delta::DeltaSlice;
 use crate::layers::{BlobLayers, TreeLayers};
-use crate::levels::Arrival;
+use crate::levels::{Arrival, is_untidy};
 use crate::manifest::{Level, Manifest, Named, StoredTree};
 use crate::rows::Span;
 use crate::segment::{Segment, Writer};
@@ -65,6 +65,7 @@ pub struct Checkpoint {
     pub(crate) sizes: Sizes,
     pub(crate) workroom: Workroom,
     pub(crate) compacting: bool,
+    pub(crate) tidying: bool,
 }
 
 /// A checkpoint that is durable, for [`Store::finish_checkpoint`](crate::Store::finish_checkpoint).
@@ -80,6 +81,12 @@ impl Checkpoint {
     /// holds anything that was removed.
     pub fn compacting(self) -> Self {
         Self { compacting: true, ..self }
+    }
+
+    /// Also takes one bounded step towards fewer levels, which make reads faster. A caller that is
+    /// idle repeats it while [`Store::is_untidy`](crate::Store::is_untidy).
+    pub fn tidying(self) -> Self {
+        Self { tidying: true, ..self }
     }
 
     /// Does all the checkpoint's I/O. When it succeeds the checkpoint is durable.
@@ -133,7 +140,8 @@ impl Checkpoint {
         let (mut trees, mut arrivals) = (Named::new(), Vec::new());
         for (index, tree) in self.content.trees.iter().enumerate() {
             trees.push((tree.name.clone(), tree.stored.clone()));
-            if !tree.runs.is_empty() || tree.stored.is_merging() {
+            let is_to_tidy = self.tidying && is_untidy(&tree.stored);
+            if !tree.runs.is_empty() || tree.stored.is_merging() || is_to_tidy {
                 let edit = Edit::new(tree.stored.shape, self.promotion_threshold);
                 let runs = tree.runs.iter().map(|run| run.as_slice()).collect();
                 arrivals.push((index, Arrival::new(writer, edit, &tree.stored, runs)?));
@@ -152,7 +160,7 @@ impl Checkpoint {
         for (index, arrival) in &arrivals {
             let _room = self.workroom.take(MERGE_COPIES * arrival.gathered_bytes());
             let (name, tree) = &mut trees[*index];
-            *tree = writer.rewrite(name, tree, |to, tree| arrival.merge(to, tree))?;
+            *tree = writer.rewrite(name, tree, |to, tree| arrival.merge(to, tree, self.tidying))?;
         }
         Ok(trees)
     }

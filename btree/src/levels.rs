@@ -4,6 +4,8 @@
 //! a new level, and a level merges with those above it once they have grown to its size. As in a
 //! binary counter, a row is then written about once for each fourfold growth of its tree. Appends
 //! and dense removes touch few leaves, and go straight to where they belong.
+//!
+//! Reads pay for each level, so a caller with time to spare can tidy: levels then merge far sooner.
 
 use crate::Result;
 use crate::delta::{Delta, DeltaSlice};
@@ -19,6 +21,9 @@ const SMALL_TREE: u64 = 8;
 const DENSE: u64 = 4;
 /// Removes slow reads until they meet their pairs, so all levels merge at one in this many inserts.
 const INSERTS_PER_REMOVE: u64 = 16;
+/// Tidying merges a level with those above it unless it has over this many times their rows. That
+/// bounds how often a trickle of writes can rewrite it.
+const TIDY_RATIO: u64 = 8;
 /// A checkpoint takes a merge further by this many rows for each that it brings to the tree,
 const PACE: u64 = 8;
 /// or by this many times `level_pairs` if that is more.
@@ -92,7 +97,7 @@ impl<'a> Arrival<'a> {
     }
 
     /// The second step: adds the other rows, and takes each merge that is under way further.
-    pub fn merge(&self, writer: &mut Writer, tree: &mut StoredTree) -> Result<()> {
+    pub fn merge(&self, writer: &mut Writer, tree: &mut StoredTree, tidying: bool) -> Result<()> {
         let (edit, width) = (self.edit, tree.shape.width());
         if self.gathered_bytes() == 0 {
             self.add_level(writer, tree, &self.runs)?;
@@ -104,6 +109,9 @@ impl<'a> Arrival<'a> {
                 remove_dense(writer, edit, tree, &mut delta)?;
                 self.add_level(writer, tree, &[delta.as_slice()])?;
             }
+        }
+        if let Some(first) = first_to_tidy(tree).filter(|_| tidying) {
+            tree.start_merge(first);
         }
         let mut index = 0;
         while let Some((target, above)) = tree.levels[index..].split_first_mut() {
@@ -140,8 +148,7 @@ impl<'a> Arrival<'a> {
             .run(writer, u64::MAX)?;
         tree.levels.push(level);
         if first < kept {
-            tree.levels[first..].iter_mut().for_each(|level| level.draining = true);
-            tree.levels.insert(first, Level::default());
+            tree.start_merge(first);
         }
         writer.end_of_level();
         Ok(())
@@ -168,7 +175,7 @@ fn end_of(fetch: &dyn Fetch, tree: &StoredTree) -> Result<Option<Row>> {
 /// The lowest level that should merge with all above it and with `runs`.
 fn first_to_merge(tree: &StoredTree, runs: &[DeltaSlice], level_pairs: u64) -> usize {
     let (levels, width) = (&tree.levels, tree.shape.width());
-    let free = levels.iter().rposition(|level| level.draining).map_or(0, |last| last + 1);
+    let free = tree.first_free_level();
     let mut above = rows_of(runs, width);
     let mut removes: u64 = runs.iter().map(|run| (run.removes.len() / width) as u64).sum();
     let mut first = levels.len();
@@ -181,6 +188,23 @@ fn first_to_merge(tree: &StoredTree, runs: &[DeltaSlice], level_pairs: u64) -> u
     }
     let is_cluttered = removes.saturating_mul(INSERTS_PER_REMOVE) >= above.saturating_sub(removes);
     if free == 0 && is_cluttered { 0 } else { first }
+}
+
+/// The lowest level that tidying would merge with all above it.
+fn first_to_tidy(tree: &StoredTree) -> Option<usize> {
+    let (mut first, mut above) = (None, 0u64);
+    for (index, level) in tree.levels.iter().enumerate().skip(tree.first_free_level()).rev() {
+        if above > 0 && level.rows() <= above.saturating_mul(TIDY_RATIO) {
+            first = Some(index);
+        }
+        above = above.saturating_add(level.rows());
+    }
+    first
+}
+
+/// Whether tidying has a merge to start or to go on with.
+pub fn is_untidy(tree: &StoredTree) -> bool {
+    tree.is_merging() || first_to_tidy(tree).is_some()
 }
 
 /// Moves rows from the start of some levels and runs to the end of a target.

@@ -60,6 +60,17 @@ impl StoredTree {
         self.levels.iter().any(|level| level.draining)
     }
 
+    /// The lowest level that is above every merge under way.
+    pub fn first_free_level(&self) -> usize {
+        self.levels.iter().rposition(|level| level.draining).map_or(0, |last| last + 1)
+    }
+
+    /// Sets the levels from `first` up to drain into a new one. They must be free.
+    pub fn start_merge(&mut self, first: usize) {
+        self.levels[first..].iter_mut().for_each(|level| level.draining = true);
+        self.levels.insert(first, Level::default());
+    }
+
     /// Drops the levels that hold nothing, unless others are draining into them.
     pub fn drop_empty_levels(&mut self) {
         self.levels.retain(|level| !(level.draining && level.is_empty()));

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use crate::checkpoint::Turns;
 use crate::delta::Delta;
 use crate::layers::{BlobLayers, BufferRun, Layers, TreeLayers};
+use crate::levels::is_untidy;
 use crate::manifest::Named;
 use crate::rows::{Shape, Span, difference, same};
 use crate::segment::{Folder, Segments};
@@ -181,6 +182,11 @@ impl Store {
         self.buffered_bytes
     }
 
+    /// Whether [`Checkpoint::tidying`] has levels to merge.
+    pub fn is_untidy(&self) -> bool {
+        self.content.trees.iter().any(|tree| is_untidy(&tree.stored))
+    }
+
     /// Freezes the buffer, without I/O. Reads and writes go on while the checkpoint is written.
     ///
     /// `applied_index` and `state` are the caller's own, and are saved atomically with the data.
@@ -200,6 +206,7 @@ impl Store {
             sizes: self.sizes,
             workroom: self.workroom.clone(),
             compacting: false,
+            tidying: false,
         }
     }
 

@@ -19,6 +19,8 @@ const RESERVE: &str = "reserve";
 const RESERVE_BYTES: usize = 4 << 20;
 /// Only urgent writes may take the last of the room.
 const URGENT_BYTES: u64 = 2 * RESERVE_BYTES as u64;
+/// Work that can wait is done only with this much free, so that it never fills the disk.
+const ROOMY_BYTES: u64 = 1 << 30;
 const RETRY_DELAY: Duration = Duration::from_millis(100);
 
 /// With less than this free, the disk counts as full.
@@ -40,6 +42,7 @@ struct Shared {
     dir: PathBuf,
     urgent: Vec<PathBuf>,
     full: Arc<AtomicBool>,
+    roomy: Arc<AtomicBool>,
     patient: AtomicBool,
     waiting: AtomicUsize,
     /// Whether the reserve is known to be whole.
@@ -50,9 +53,19 @@ struct Shared {
 impl PatientDisk {
     /// Files directly in `dir` or in `log_dir` are urgent. It does not wait until it is told to.
     pub fn new(disk: Arc<dyn Disk>, dir: &Path, log_dir: &Path) -> Self {
-        let (full, patient, waiting, reserve, failure) = Default::default();
+        let (full, roomy, patient, waiting, reserve, failure) = Default::default();
         let (dir, urgent) = (dir.to_owned(), vec![dir.to_owned(), log_dir.to_owned()]);
-        Self(Arc::new(Shared { disk, dir, urgent, full, patient, waiting, reserve, failure }))
+        Self(Arc::new(Shared {
+            disk,
+            dir,
+            urgent,
+            full,
+            roomy,
+            patient,
+            waiting,
+            reserve,
+            failure,
+        }))
     }
 
     /// Sets whether writes wait for room. If not, they fail, and so do those that are waiting.
@@ -65,11 +78,18 @@ impl PatientDisk {
         self.0.full.clone()
     }
 
+    /// Set while there is room for work that could wait. [`PatientDisk::look`] keeps it current.
+    pub fn roomy(&self) -> Arc<AtomicBool> {
+        self.0.roomy.clone()
+    }
+
     /// Measures the room, and puts the reserve back if there is enough. It blocks.
     pub fn look(&self) {
-        let shared = &self.0;
-        let has_margin = shared.room().is_none_or(|room| room.free >= margin(room));
-        shared.set_full(!(has_margin && shared.waiting.load(SeqCst) == 0 && shared.restock()));
+        let (shared, room) = (&self.0, self.0.room());
+        let has_margin = room.is_none_or(|room| room.free >= margin(room));
+        let has_room = has_margin && shared.waiting.load(SeqCst) == 0 && shared.restock();
+        shared.set_full(!has_room);
+        shared.roomy.store(has_room && room.is_none_or(|room| room.free >= ROOMY_BYTES), SeqCst);
     }
 
     /// The first error since [`PatientDisk::forget_failure`], other than a failed read. After one,
@@ -227,5 +247,28 @@ impl File for PatientFile {
     /// Never repeated, even for lack of room: a second fsync could succeed without writing.
     fn sync(&self) -> io::Result<()> {
         self.shared.noting(&self.path, self.file.sync())
+    }
+}
+
+#[cfg(all(test, debug_assertions))]
+mod tests {
+    use super::*;
+    use crate::faults::FaultyDisk;
+
+    #[test]
+    fn a_disk_stops_being_roomy_well_before_it_is_full() {
+        let scratch = tempfile::tempdir().unwrap();
+        let dir = scratch.path().join("data");
+        let faulty = FaultyDisk::new(&dir).unwrap();
+        std::fs::create_dir_all(&dir).unwrap();
+        let disk = PatientDisk::new(Arc::new(faulty.clone()), &dir, &dir);
+
+        let states = [2 << 30, 900 << 20, 1 << 20].map(|free| {
+            faulty.leave_room(free);
+            disk.look();
+            (disk.roomy().load(SeqCst), disk.full().load(SeqCst))
+        });
+
+        assert_eq!(states, [(true, false), (false, false), (false, true)]);
     }
 }

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use tercet_btree::Sizes;
 use tercet_disk::{Disk, OsDisk};
 use tercet_model::{MAX_SHARDS, NodeId};
 use tercet_proto::internal::{Layout, Member, Rules, Topology};
@@ -39,6 +40,8 @@ pub struct NodeConfig {
     pub buffer_bytes: usize,
     /// The size past which the WAL is trimmed even if a follower still needs it.
     pub wal_bytes: u64,
+    /// Whether quiet replicas merge the levels of their trees, which makes reads faster.
+    pub tidy: bool,
     /// In a new cluster, a key with more values than this can move to a value list.
     pub promotion_threshold: u64,
     /// In a new cluster, a key with more values than this is spread over all shards.
@@ -63,9 +66,21 @@ impl NodeConfig {
             cache_bytes: 256 << 20,
             buffer_bytes: 256 << 20,
             wal_bytes: 512 << 20,
+            tidy: true,
             promotion_threshold: 100,
             spread_threshold: 65_536,
             profile: IndexProfile::Full,
+        }
+    }
+
+    pub(crate) fn tree_sizes(&self) -> Sizes {
+        let usual = Sizes::default();
+        Sizes {
+            // Testing one value of a long list decodes its whole chunk, and a raw key's values are wide.
+            chunk_values: 1024,
+            // A small buffer makes small checkpoints, which should not each rewrite a large level.
+            level_pairs: (self.buffer_bytes >> 14).clamp(16, usual.level_pairs),
+            ..usual
         }
     }
 

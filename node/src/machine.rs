@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use prost::Message;
 use tercet_btree::{Checkpointed, Options, Store};
 use tercet_proto::internal::{Checkpoint, Mark};
-use tercet_raft::{CheckpointJob, Machine, MachineError, Pin, Saved};
+use tercet_raft::{CheckpointJob, Machine, MachineError, Pin, Purpose, Saved};
 use tokio::sync::watch;
 
 use crate::error::{StateResult, Unopened};
@@ -130,13 +130,19 @@ impl<M: StateMachine> Machine for Replicated<M> {
         self.machine.garbage().due
     }
 
-    fn begin_checkpoint(&mut self, index: u64, raft: Vec<u8>) -> CheckpointJob {
+    fn is_untidy(&self) -> bool {
+        self.machine.store().is_untidy()
+    }
+
+    fn begin_checkpoint(&mut self, index: u64, raft: Vec<u8>, purpose: Purpose) -> CheckpointJob {
         let machine = versioned::encode(&self.machine.state());
         let state = versioned::encode(&Checkpoint { raft: raft.clone(), machine });
         let mut checkpoint = self.machine.store_mut().begin_checkpoint(index, state);
         if self.wants_checkpoint() {
             *self.machine.garbage_mut() = Garbage::default();
             checkpoint = checkpoint.compacting();
+        } else if purpose == Purpose::Tidy {
+            checkpoint = checkpoint.tidying();
         }
         let written = self.written.clone();
         Box::new(move || {

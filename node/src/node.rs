@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::BoxFuture;
-use tercet_btree::{Cache, Options, Sizes, Workroom};
+use tercet_btree::{Cache, Options, Workroom};
 
 use tercet_disk::PatientDisk;
 use tercet_model::NodeId;
@@ -216,8 +216,7 @@ impl Node {
         let replicas = Arc::new(Replicas::new(folder_id, disk.full(), members.clone()));
         let cache = Cache::new(self.config.cache_bytes);
         let workroom = Workroom::new(self.config.buffer_bytes / 4);
-        // Testing one value of a long list decodes its whole chunk, and a raw key's values are wide.
-        let sizes = Sizes { chunk_values: 1024, ..Sizes::default() };
+        let sizes = self.config.tree_sizes();
         let mut keeper = Keeper {
             node,
             folder: self.folder.clone(),
@@ -304,6 +303,9 @@ impl Node {
         let mut config = tercet_raft::Config::new(node, self.folder.wal());
         config.disk = Arc::new(self.folder.disk.clone());
         config.disk_full = self.folder.disk.full();
+        if self.config.tidy {
+            config.may_tidy = self.folder.disk.roomy();
+        }
         config.wal_bytes = self.config.wal_bytes;
         config.segment_bytes = (config.wal_bytes / 4).clamp(32 << 10, config.segment_bytes);
         config.cache_bytes = config.cache_bytes.min(self.config.buffer_bytes / 16);

@@ -52,6 +52,7 @@ mod setup;
 mod shutdown;
 mod sparql;
 mod terms;
+mod tidying;
 mod tls;
 mod verify;
 mod watch;

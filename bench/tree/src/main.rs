@@ -90,7 +90,7 @@ fn main() -> Result<()> {
     let Arguments { work, runs, pairs } = Arguments::parse();
     let (runs, pairs) = (runs as usize, pairs as usize);
     let smaller = pairs.min(SMALLER_PAIRS);
-    let mut kinds = vec![Kind::Tercet, Kind::Lmdb, Kind::LmdbFixed, Kind::Redb];
+    let mut kinds = vec![Kind::Tercet, Kind::Untidied, Kind::Lmdb, Kind::LmdbFixed, Kind::Redb];
     kinds.extend([Kind::BTreeMap, Kind::HashMap]);
     let compare = |data, questions: &[_], kinds: &[_]| {
         Trial { data: &data, questions }.compare(kinds, runs, &work)
@@ -101,7 +101,6 @@ fn main() -> Result<()> {
 
     // A load of LMDB takes long, so at full size only its faster setting is run.
     let mut main_kinds = kinds.clone();
-    main_kinds.insert(1, Kind::Compacted);
     main_kinds.retain(|&kind| kind != Kind::Lmdb || pairs <= SMALLER_PAIRS);
     let questions = [(Values(usize::MAX), LOOKUPS), (Range(1000), SCANS)];
     let duplicates = compare(Data::random(pairs, 4), &questions, &main_kinds)?;
@@ -110,7 +109,7 @@ fn main() -> Result<()> {
     println!("| Published design | 2000k | - | 50 | 100 | - |");
 
     let questions = [(Values(1), LOOKUPS / 4), (Values(1000), SCANS)];
-    let without_peers = [Kind::Tercet, Kind::BTreeMap, Kind::HashMap];
+    let without_peers = [Kind::Tercet, Kind::Untidied, Kind::BTreeMap, Kind::HashMap];
     let lists = compare(Data::random(smaller, 1000), &questions, &without_peers)?;
     let title = format!("**Value lists**: {smaller} random pairs, 1,000 values a key");
     print(&title, &[("Lookup of the first, µs", 1.0), ("Scan of 1,000, µs", 1.0)], &lists);

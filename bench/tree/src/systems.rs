@@ -34,9 +34,10 @@ pub trait System {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {
+    /// Tercet, which tidies after the last batch as a node does when writes stop.
     Tercet,
-    /// Tercet with its levels merged into one after the last batch.
-    Compacted,
+    /// Tercet as the last batch left it.
+    Untidied,
     /// Tercet with this promotion threshold.
     Promoting(usize),
     Lmdb,
@@ -50,7 +51,7 @@ impl Kind {
     pub fn name(self) -> String {
         match self {
             Self::Tercet => "Tercet".into(),
-            Self::Compacted => "Tercet, then compacted".into(),
+            Self::Untidied => "Tercet, before it tidies".into(),
             Self::Promoting(usize::MAX) => "Never promote".into(),
             Self::Promoting(threshold) => format!("Threshold {threshold}"),
             Self::Lmdb => "LMDB, DUPSORT".into(),
@@ -65,7 +66,7 @@ impl Kind {
     pub fn open(self, dir: &Path) -> Result<Box<dyn System>> {
         Ok(match self {
             Self::Tercet => Box::new(open_store(dir)?),
-            Self::Compacted => Box::new(Compacted(open_store(dir)?)),
+            Self::Untidied => Box::new(Untidied(open_store(dir)?)),
             Self::Promoting(threshold) => {
                 let mut store = open_store(dir)?;
                 store.set_promotion_threshold(threshold);
@@ -104,21 +105,24 @@ impl System for Store {
         Ok(self.checkpoint(0, Vec::new())?)
     }
 
+    fn finish(&mut self) -> Result<()> {
+        while self.is_untidy() {
+            let done = self.begin_checkpoint(0, Vec::new()).tidying().write()?;
+            self.finish_checkpoint(done)?;
+        }
+        Ok(())
+    }
+
     fn reader(&self) -> Result<Reader<'_>> {
         Ok(snapshot_reader(self.snapshot()))
     }
 }
 
-struct Compacted(Store);
+struct Untidied(Store);
 
-impl System for Compacted {
+impl System for Untidied {
     fn insert(&mut self, batch: &[Pair]) -> Result<()> {
         System::insert(&mut self.0, batch)
-    }
-
-    fn finish(&mut self) -> Result<()> {
-        let done = self.0.begin_checkpoint(0, Vec::new()).compacting().write()?;
-        Ok(self.0.finish_checkpoint(done)?)
     }
 
     fn reader(&self) -> Result<Reader<'_>> {

@@ -43,6 +43,11 @@ fn save(store: &mut Store, removes: Vec<Pair<1, 1>>, inserts: Vec<Pair<1, 1>>) -
     store.saved().unwrap().survey().unwrap().trees[TREE.name()]
 }
 
+fn tidy_a_step(store: &mut Store) {
+    let done = store.begin_checkpoint(0, Vec::new()).tidying().write().unwrap();
+    store.finish_checkpoint(done).unwrap();
+}
+
 /// The segments and drafts in a folder.
 fn files(dir: &Path) -> Vec<PathBuf> {
     let mut files: Vec<_> = fs::read_dir(dir).unwrap().map(|file| file.unwrap().path()).collect();

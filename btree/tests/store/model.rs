@@ -6,7 +6,7 @@ use std::ops::{Bound, RangeBounds};
 use rand::prelude::*;
 use tercet_btree::{Activity, Applied, Cache, Options, Pair, Sizes, Snapshot, Store, Tree};
 
-use crate::{TEXT, files, tiny};
+use crate::{TEXT, files, tidy_a_step, tiny};
 
 #[derive(Clone, Default)]
 struct Model<const K: usize, const V: usize> {
@@ -273,6 +273,8 @@ fn run<const K: usize, const V: usize>(
         let durable = history.model.clone();
         if history.rng.random_ratio(1, 30) {
             checkpoint = checkpoint.compacting();
+        } else if round % 16 == 15 {
+            checkpoint = checkpoint.tidying();
         }
         (0..history.rng.random_range(0..3)).for_each(|_| history.write(&mut store));
         match history.rng.random_range(0..20) {
@@ -358,6 +360,9 @@ fn merges_that_take_many_checkpoints_agree_with_the_model() {
                 drop(store.begin_checkpoint(round, Vec::new()).write().unwrap());
             }
             store.checkpoint(round, Vec::new()).unwrap();
+            if round % 13 == 5 {
+                tidy_a_step(&mut store);
+            }
             store.saved().unwrap().survey().unwrap();
             if round % 10 == 9 {
                 paused += store.activity().merges_paused;

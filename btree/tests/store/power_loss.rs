@@ -174,6 +174,40 @@ fn a_power_cut_at_any_step_of_promoting_and_cleaning_recovers_one_whole_checkpoi
 }
 
 #[test]
+#[cfg(debug_assertions)]
+fn a_power_cut_at_any_step_of_tidying_loses_nothing() {
+    use tercet_disk::faults::{FaultyDisk, Loss};
+
+    for loss in [Loss::Total, Loss::Torn(1)] {
+        for steps in 0.. {
+            let scratch = tempfile::tempdir().unwrap();
+            let dir = scratch.path().join("store");
+            let disk = FaultyDisk::new(&dir).unwrap();
+            let mut store = prepared(&dir, &disk);
+            store.checkpoint(2, vec![]).unwrap();
+            store.apply(TREE, vec![], singles((0..80).step_by(4))).unwrap();
+            store.checkpoint(2, vec![]).unwrap();
+            assert!(store.is_untidy());
+            disk.die_after(steps);
+
+            let written = store.begin_checkpoint(2, vec![]).tidying().write();
+            let acknowledged = written.and_then(|done| store.finish_checkpoint(done)).is_ok();
+            let second = pairs(&store);
+            drop(store);
+            let outlasted = disk.sync_dir(scratch.path()).is_ok();
+            disk.power_cycle(loss).unwrap();
+
+            assert_eq!(recover(&content(&dir), &second), 2, "after {steps} steps, {loss:?}");
+            if outlasted {
+                assert!(steps > 5 && acknowledged);
+                assert!(!Store::open(&dir, tiny()).unwrap().is_untidy());
+                break;
+            }
+        }
+    }
+}
+
+#[test]
 fn a_failed_checkpoint_frees_its_space_and_can_be_retried() {
     for step in 0.. {
         let (dir, disk) = (tempfile::tempdir().unwrap(), FlakyDisk::default());

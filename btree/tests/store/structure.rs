@@ -5,7 +5,7 @@ use std::fs;
 use rand::prelude::*;
 use tercet_btree::{Error, Options, Pair, Sizes, Store, Tree};
 
-use crate::{TEXT, TREE, files, list, pairs, save, singles, tiny};
+use crate::{TEXT, TREE, files, list, pairs, save, singles, tidy_a_step, tiny};
 
 #[test]
 fn overflow_promotes_before_it_splits_and_a_shrunken_list_moves_back() {
@@ -119,6 +119,50 @@ fn scattered_inserts_are_rewritten_few_times_and_in_bounded_steps() {
     }
     let activity = store.activity();
     assert!(activity.merges_paused > 0 && activity.pairs_moved_down < 4 * 130 * 50, "{activity:?}");
+}
+
+#[test]
+fn tidying_merges_levels_in_bounded_steps_and_goes_on_after_reopening() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut store = Store::open(dir.path(), tiny()).unwrap();
+    for (first, step) in [(0, 2), (1, 4), (3, 16)] {
+        save(&mut store, vec![], singles((first..8000).step_by(step)));
+    }
+    let untidy = save(&mut store, singles((0..8000).step_by(400)), vec![]);
+    let (before, mut steps) = (pairs(&store), 0);
+
+    while store.is_untidy() {
+        tidy_a_step(&mut store);
+        steps += 1;
+        assert!(store.activity().pairs_moved_down < 1500 && steps < 20, "{:?}", store.activity());
+        drop(store);
+        store = Store::open(dir.path(), tiny()).unwrap();
+        assert_eq!(pairs(&store), before);
+    }
+
+    let tidy = store.saved().unwrap().survey().unwrap().trees[TREE.name()];
+    assert_eq!((untidy.levels, untidy.pending_removes), (4, 20));
+    assert_eq!((tidy.levels, tidy.pending_removes), (1, 0));
+    assert!(tidy.live_bytes <= untidy.live_bytes);
+}
+
+#[test]
+fn tidying_after_every_small_write_seldom_rewrites_the_tree() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut store = Store::open(dir.path(), tiny()).unwrap();
+    let mut rng = StdRng::seed_from_u64(1);
+    save(&mut store, vec![], singles((0..4000).map(|_| rng.random())));
+
+    for _ in 0..60 {
+        let tree = save(&mut store, vec![], singles((0..10).map(|_| rng.random())));
+        assert!(tree.levels <= 4, "{tree:?}");
+        while store.is_untidy() {
+            tidy_a_step(&mut store);
+        }
+    }
+
+    let moved = store.activity().pairs_moved_down;
+    assert!((4000..3 * 4000).contains(&moved), "{moved}");
 }
 
 #[test]

@@ -34,6 +34,9 @@ pub struct Tuning {
     /// The size past which the write-ahead log is trimmed even if a follower needs it, in MiB
     #[arg(long, value_name = "MB", value_parser = parse_mebibytes)]
     wal_limit_mb: Option<f64>,
+    /// Do not merge a quiet shard's files in the background. Reads can be slower
+    #[arg(long)]
+    no_tidy: bool,
     /// The indexes to keep. It changes what a query costs, never its answer [default: full]
     #[arg(long, value_name = "PROFILE", help_heading = FOUNDING)]
     index_profile: Option<Profile>,
@@ -62,6 +65,7 @@ impl Tuning {
         config.cache_bytes = self.cache_mb.map_or(config.cache_bytes, bytes);
         config.buffer_bytes = self.buffer_mb.map_or(config.buffer_bytes, bytes);
         config.wal_bytes = self.wal_limit_mb.map_or(config.wal_bytes, |mb| bytes(mb) as u64);
+        config.tidy = !self.no_tidy;
         config.promotion_threshold = self.promotion_threshold.unwrap_or(config.promotion_threshold);
         config.spread_threshold = self.spread_threshold.unwrap_or(config.spread_threshold);
         config.profile = match self.index_profile {

@@ -111,7 +111,12 @@ impl FaultyDisk {
 
     /// Leaves no room but what is freed from now on.
     pub fn fill(&self) {
-        self.0.lock().faults.free = Some(0);
+        self.leave_room(0);
+    }
+
+    /// The same, with `bytes` to spare.
+    pub fn leave_room(&self, bytes: u64) {
+        self.0.lock().faults.free = Some(bytes);
     }
 
     /// Calls off every fault.

@@ -17,7 +17,10 @@ use crate::error::At;
 use crate::folder::Folder;
 use crate::types::{RaftState, StoredMembership, Types, decode_raft_state, encode_raft_state};
 use crate::wal::{Log, weight};
-use crate::{Error, Machine, OpenMachine, Saved};
+use crate::{Error, Machine, OpenMachine, Purpose, Saved};
+
+/// Makes a checkpoint one that tidies, and is held until its job ends.
+type TurnToTidy = tokio::sync::OwnedSemaphorePermit;
 
 /// How far the machine has come.
 #[derive(Clone, Default)]
@@ -28,6 +31,8 @@ pub struct Progress {
     /// The last durable checkpoint.
     pub saved: RaftState,
     pub checkpointing: bool,
+    /// See [`Machine::is_untidy`].
+    pub untidy: bool,
     pub failure: Option<String>,
 }
 
@@ -35,7 +40,7 @@ pub struct Progress {
 enum Request {
     Apply(Vec<EntryResponder<Types>>, oneshot::Sender<()>),
     /// Starts a checkpoint, unless one is running.
-    BeginCheckpoint,
+    BeginCheckpoint(Option<TurnToTidy>),
     /// The checkpoint's job has ended.
     JobEnded,
     /// Saves everything that is applied.
@@ -83,8 +88,8 @@ impl Applier {
         self.call(|done| Request::Apply(entries, done)).await
     }
 
-    pub fn begin_checkpoint(&self) {
-        let _ = self.requests.send(Request::BeginCheckpoint);
+    pub fn begin_checkpoint(&self, turn: Option<TurnToTidy>) {
+        let _ = self.requests.send(Request::BeginCheckpoint(turn));
     }
 
     pub async fn checkpoint(&self) -> Result<(), Error> {
@@ -174,12 +179,12 @@ impl Worker {
                     if self.is_full(&*machine) {
                         // The push-back: the buffer filled again before the last one was saved.
                         self.await_job(&mut *machine)?;
-                        self.begin_checkpoint(&mut *machine)?;
+                        self.begin_checkpoint(&mut *machine, None)?;
                     }
                     self.apply(&mut *machine, entries)?;
                     let _ = done.send(());
                 }
-                Request::BeginCheckpoint => self.begin_checkpoint(&mut *machine)?,
+                Request::BeginCheckpoint(turn) => self.begin_checkpoint(&mut *machine, turn)?,
                 Request::JobEnded => {
                     if let Some(outcome) = self.job.as_ref().and_then(|j| j.outcome.try_recv().ok())
                     {
@@ -188,7 +193,7 @@ impl Worker {
                 }
                 Request::Checkpoint(done) => {
                     self.await_job(&mut *machine)?;
-                    self.begin_checkpoint(&mut *machine)?;
+                    self.begin_checkpoint(&mut *machine, None)?;
                     self.await_job(&mut *machine)?;
                     let _ = done.send(());
                 }
@@ -200,7 +205,7 @@ impl Worker {
                 Request::Stop => break,
             }
             if self.is_full(&*machine) || machine.wants_checkpoint() {
-                self.begin_checkpoint(&mut *machine)?;
+                self.begin_checkpoint(&mut *machine, None)?;
             }
         }
         self.await_job(&mut *machine)
@@ -218,6 +223,7 @@ impl Worker {
         self.progress.send_modify(|progress| {
             progress.applied = self.state.last_log_id.map(Into::into);
             progress.saved = self.state.clone();
+            progress.untidy = machine.is_untidy();
         });
         Ok(machine)
     }
@@ -262,13 +268,22 @@ impl Worker {
         Ok(())
     }
 
-    /// Does nothing if a checkpoint is running, or nothing was applied since the last.
-    fn begin_checkpoint(&mut self, machine: &mut dyn Machine) -> Result<(), Error> {
+    /// Does nothing if a checkpoint is running, or its purpose is already met.
+    fn begin_checkpoint(
+        &mut self,
+        machine: &mut dyn Machine,
+        turn: Option<TurnToTidy>,
+    ) -> Result<(), Error> {
         let Some(last) = self.state.last_log_id else { return Ok(()) };
-        if self.job.is_some() || self.progress.borrow().saved.last_log_id == Some(last) {
+        let purpose = if turn.is_some() { Purpose::Tidy } else { Purpose::Save };
+        let is_met = match purpose {
+            Purpose::Save => self.progress.borrow().saved.last_log_id == Some(last),
+            Purpose::Tidy => !machine.is_untidy(),
+        };
+        if self.job.is_some() || is_met {
             return Ok(());
         }
-        let job = machine.begin_checkpoint(last.index, encode_raft_state(&self.state));
+        let job = machine.begin_checkpoint(last.index, encode_raft_state(&self.state), purpose);
         // A majority can commit an entry before this node has synced it. A checkpoint must not get
         // ahead of the log, or a crash would leave it beside entries that it has replaced.
         let durable = self.log.flush();
@@ -279,6 +294,7 @@ impl Worker {
                 block_on(durable)?;
                 job().map_err(Error::Machine)
             }));
+            drop(turn);
             let _ = requests.send(Request::JobEnded);
         };
         thread::Builder::new().name("checkpoint".into()).spawn(run).at(&self.folder.dir)?;
@@ -304,6 +320,7 @@ impl Worker {
         self.progress.send_modify(|progress| {
             progress.saved = job.state;
             progress.checkpointing = false;
+            progress.untidy = machine.is_untidy();
         });
         Ok(())
     }

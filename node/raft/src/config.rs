@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use openraft::SnapshotPolicy;
 use tercet_disk::{Disk, OsDisk};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::{Error, GroupId, NodeId};
 
@@ -22,6 +23,10 @@ pub struct Config {
     pub disk: Arc<dyn Disk>,
     /// The caller sets this while that disk is nearly full. The node then leads only if it must.
     pub disk_full: Arc<AtomicBool>,
+    /// The caller sets this while quiet machines may be tidied.
+    pub may_tidy: Arc<AtomicBool>,
+    /// They take turns, so that the memory and disk that it needs do not follow their number.
+    pub tidy_turn: Arc<Semaphore>,
     /// A machine that buffers this much is checkpointed. It can hold as much again meanwhile.
     /// [`Host::set_checkpoint_bytes`](crate::Host::set_checkpoint_bytes) changes it later.
     pub checkpoint_bytes: usize,
@@ -55,6 +60,8 @@ impl Config {
             wal_dir: wal_dir.into(),
             disk: Arc::new(OsDisk),
             disk_full: Arc::default(),
+            may_tidy: Arc::default(),
+            tidy_turn: Arc::new(Semaphore::new(1)),
             checkpoint_bytes: 64 << 20,
             segment_bytes: 16 << 20,
             wal_bytes: 512 << 20,
@@ -66,6 +73,11 @@ impl Config {
             follower_grace: Duration::from_secs(30),
             group_name: |group| group.to_string(),
         }
+    }
+
+    pub(crate) fn turn_to_tidy(&self) -> Option<OwnedSemaphorePermit> {
+        let may_tidy = self.may_tidy.load(Ordering::Relaxed);
+        may_tidy.then(|| self.tidy_turn.clone().try_acquire_owned().ok()).flatten()
     }
 
     pub(crate) fn is_disk_full(&self) -> bool {

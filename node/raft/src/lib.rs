@@ -68,7 +68,7 @@ pub use config::Config;
 pub use error::{Error, GroupError};
 pub use group::{Group, GroupStatus, Lag};
 pub use host::{Host, Origin};
-pub use machine::{CheckpointJob, Machine, MachineError, OpenMachine, Pin, Saved};
+pub use machine::{CheckpointJob, Machine, MachineError, OpenMachine, Pin, Purpose, Saved};
 pub use network::{Link, Peers};
 pub use proto::raft_server::RaftServer;
 pub use service::RaftService;

@@ -17,6 +17,15 @@ pub type CheckpointJob = Box<dyn FnOnce() -> Result<(), MachineError> + Send>;
 /// folder. The previous machine is dropped before the folder is touched.
 pub type OpenMachine = Arc<dyn Fn(&Path) -> Result<Box<dyn Machine>, MachineError> + Send + Sync>;
 
+/// What a checkpoint is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    /// To free memory or log. Its index is greater than that of the last.
+    Save,
+    /// To do some of an untidy machine's optional work as well. Its index may be that of the last.
+    Tidy,
+}
+
 /// A deterministic state machine. It has a thread to itself, and may block on the disk.
 pub trait Machine: Send + 'static {
     /// Applies commands in log order, and returns one reply for each.
@@ -28,9 +37,18 @@ pub trait Machine: Send + 'static {
     /// Whether the commands just applied call for a checkpoint, however little is buffered.
     fn wants_checkpoint(&self) -> bool;
 
+    /// Whether its files would gain from work that can wait until the group is quiet. Only a
+    /// checkpoint changes that.
+    fn is_untidy(&self) -> bool;
+
     /// Freezes the state at log `index`, quickly, and returns the job that saves it atomically with
-    /// `raft_state`. Checkpoints never overlap, and each has a greater index than the last.
-    fn begin_checkpoint(&mut self, index: u64, raft_state: Vec<u8>) -> CheckpointJob;
+    /// `raft_state`. Checkpoints never overlap.
+    fn begin_checkpoint(
+        &mut self,
+        index: u64,
+        raft_state: Vec<u8>,
+        purpose: Purpose,
+    ) -> CheckpointJob;
 
     /// Called soon after the job has succeeded.
     fn finish_checkpoint(&mut self) -> Result<(), MachineError>;

@@ -203,23 +203,27 @@ impl Supervisor<'_> {
         Ok(founding)
     }
 
-    /// Checkpoints for the WAL's sake. The applier does so for the sake of memory.
+    /// Checkpoints for the WAL's sake, or to tidy. The applier does so for the sake of memory.
     fn request_checkpoint(&mut self) {
         let (replica, config) = (self.replica, &self.replica.config);
         let progress = replica.applier.progress.borrow().clone();
         if progress.checkpointing || progress.applied_bytes - self.busy.0 >= QUIET_BYTES {
             self.busy = (progress.applied_bytes, Instant::now());
         }
-        let saved = progress.saved.last_log_id;
-        if progress.checkpointing || progress.applied <= saved.map(Into::into) {
+        if progress.checkpointing {
             return;
         }
-        let pinned = replica.log.pinned_from(saved.next_index());
-        let quiet = self.busy.1.elapsed() >= config.idle_delay;
-        let limit = if quiet { config.idle_wal_bytes } else { config.wal_bytes / 2 };
-        if pinned.bytes >= limit || pinned.entries >= CHECKPOINT_ENTRIES {
+        let (saved, quiet) =
+            (progress.saved.last_log_id, self.busy.1.elapsed() >= config.idle_delay);
+        let pins_much = || {
+            let pinned = replica.log.pinned_from(saved.next_index());
+            let limit = if quiet { config.idle_wal_bytes } else { config.wal_bytes / 2 };
+            pinned.bytes >= limit || pinned.entries >= CHECKPOINT_ENTRIES
+        };
+        let turn = if quiet && progress.untidy { config.turn_to_tidy() } else { None };
+        if turn.is_some() || progress.applied > saved.map(Into::into) && pins_much() {
             self.busy = (progress.applied_bytes, Instant::now());
-            replica.applier.begin_checkpoint();
+            replica.applier.begin_checkpoint(turn);
         }
     }
 

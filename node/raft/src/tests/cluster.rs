@@ -69,6 +69,7 @@ pub struct Node {
     pub probe: Arc<Probe>,
     pub disk: FaultyDisk,
     pub disk_full: Arc<AtomicBool>,
+    pub may_tidy: Arc<AtomicBool>,
 }
 
 impl Node {
@@ -194,7 +195,7 @@ impl Cluster {
         let mut config = Config::new(node, self.dir(node).join("wal"));
         config.disk = Arc::new(disk.clone());
         (self.tune)(&mut config);
-        let disk_full = config.disk_full.clone();
+        let (disk_full, may_tidy) = (config.disk_full.clone(), config.may_tidy.clone());
         let open = toy::opener(config.disk.clone(), probe.clone());
         let (host, group, address) = runtime.block_on(async {
             let host = Host::open(config, self.directory.clone()).await?;
@@ -209,7 +210,7 @@ impl Cluster {
         let channel = Endpoint::from_shared(format!("http://{address}")).unwrap().connect_lazy();
         let link = Link::new(channel.map_err(|error| Status::unavailable(error.to_string())));
         self.directory.0.lock().insert(node, link);
-        self.nodes.insert(node, Node { runtime, host, group, probe, disk, disk_full });
+        self.nodes.insert(node, Node { runtime, host, group, probe, disk, disk_full, may_tidy });
         Ok(())
     }
 

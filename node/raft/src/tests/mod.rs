@@ -9,5 +9,6 @@ mod recovery;
 mod removal;
 mod replication;
 mod storage;
+mod tidying;
 mod toy;
 mod wal;

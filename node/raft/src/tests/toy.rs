@@ -9,7 +9,7 @@ use bytes::{Buf, BufMut, Bytes};
 use parking_lot::Mutex;
 use tercet_disk::Disk;
 
-use crate::{CheckpointJob, Machine, MachineError, OpenMachine, Pin, Saved};
+use crate::{CheckpointJob, Machine, MachineError, OpenMachine, Pin, Purpose, Saved};
 
 /// After this command the machine wants a checkpoint.
 pub const SAVE: &str = "save";
@@ -21,6 +21,8 @@ pub struct Probe {
     /// More than one in a run means that a snapshot was installed.
     pub opens: AtomicUsize,
     pub checkpoints: AtomicUsize,
+    /// How many more checkpoints it takes to be tidy.
+    pub mess: AtomicUsize,
     pub fail_apply: AtomicBool,
     pub panic_in_job: AtomicBool,
     /// The checkpoint fails its checksum.
@@ -100,8 +102,21 @@ impl Machine for Toy {
         self.unsaved.iter().any(|command| command == SAVE)
     }
 
-    fn begin_checkpoint(&mut self, index: u64, raft_state: Vec<u8>) -> CheckpointJob {
-        let path = self.dir.join(format!("{index:08}.toy"));
+    fn is_untidy(&self) -> bool {
+        self.probe.mess.load(Ordering::SeqCst) > 0
+    }
+
+    fn begin_checkpoint(
+        &mut self,
+        index: u64,
+        raft_state: Vec<u8>,
+        purpose: Purpose,
+    ) -> CheckpointJob {
+        let number = self.saved.as_ref().map_or(0, |saved| saved.files.len());
+        let path = self.dir.join(format!("{index:08}-{number:08}.toy"));
+        if purpose == Purpose::Tidy {
+            assert!(self.probe.mess.fetch_sub(1, Ordering::SeqCst) > 0, "it is tidy already");
+        }
         let mut items = vec![Bytes::from(raft_state.clone())];
         items.append(&mut self.unsaved);
         assert!(self.saving.replace((path.clone(), raft_state)).is_none(), "checkpoints overlap");
