@@ -27,7 +27,9 @@ def rows(medians: Any) -> list[Row]:
     return [
         Row(work, *rates, inserts["tercet"] / inserts[faster], at_least=2),
         time_row("lookups once tidied, against LMDB", "lookup_us", "µs", 1),
-        time_row("scan of a value list once tidied, against LMDB", "scan_ns_per_value", "ns a value", 2),
+        time_row(
+            "scan of a value list once tidied, against LMDB", "scan_ns_per_value", "ns a value", 2
+        ),
     ]
 
 
