@@ -19,7 +19,8 @@ the commits were counted, and a sample was read back."""
 def run(settings: Settings) -> Results:
     def measure(system: str) -> dict[int, Any]:
         with start_replicated(settings, system) as (store, _):
-            return {n: store.drive("commits", *crowd(n, settings.seconds)) for n in (1, MANY)}
+            crowds = {n: crowd(n, settings.seconds, system) for n in (1, MANY)}
+            return {n: store.drive("commits", *options) for n, options in crowds.items()}
 
     results = alternate("Commits", settings.runs, [TERCET, ETCD], measure)
 

@@ -61,18 +61,19 @@ def single_servers(settings: Settings, graph: Graph) -> Iterator[dict[str, Terce
 
 
 def run_points(settings: Settings) -> Results:
-    graph, clients = make_graph(settings, settings.triples), crowd(CLIENTS, settings.seconds)
+    graph = make_graph(settings, settings.triples)
     smaller = recipe(settings, settings.triples // SMALLER)
 
     def replicated(system: str) -> Any:
         with start_replicated(settings, system) as (store, folder):
             names = store.drive("fill", *smaller)
             await_checkpoints(folder)
+            clients = crowd(CLIENTS, settings.seconds, system)
             return {"names": names, **store.drive("reads", *smaller, *clients)}
 
     results = alternate("Reads", settings.runs, [TERCET, ETCD], replicated)
     with single_servers(settings, graph) as servers:
-        command = "reads", *graph.recipe, *clients
+        command = "reads", *graph.recipe, *crowd(CLIENTS, settings.seconds)
         results |= alternate(
             "Reads", settings.runs, servers, lambda name: servers[name].drive(*command)
         )

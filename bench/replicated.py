@@ -12,13 +12,15 @@ from bench.settings import Settings
 from bench.stores import Tercet, start_cluster
 
 TERCET, ETCD = "Tercet, 3 nodes", "etcd, 3 members"
-CONNECTIONS = 1
+# Each system's fastest of 1, 4, 16 and 64.
+CONNECTIONS = {TERCET: 1, ETCD: 4}
 
 SETUP = f"""\
 Each run has a new cluster with default settings, and the other system is not running. Tercet has
 a router besides its nodes, and etcd is called at its leader. The same program drives both over
-gRPC, with all clients on {CONNECTIONS} connection. etcd gets a gRPC call for each request, as it
-offers nothing else. Tercet's client sends each request as one message of its `Pipeline` stream."""
+gRPC. The clients share {CONNECTIONS[TERCET]} connection to Tercet, or {CONNECTIONS[ETCD]} to etcd.
+etcd gets a gRPC call for each request, as it offers nothing else. Tercet's client sends each
+request as one message of its `Pipeline` stream."""
 
 
 @contextmanager
@@ -35,6 +37,6 @@ def start_replicated(settings: Settings, system: str) -> Iterator[tuple[Tercet |
                 yield store, Path(scratch)
 
 
-def crowd(clients: int, seconds: float) -> list[str]:
+def crowd(clients: int, seconds: float, system: str = TERCET) -> list[str]:
     """The driver's options for so many clients."""
-    return [f"--clients={clients}", f"--connections={CONNECTIONS}", f"--seconds={seconds}"]
+    return [f"--clients={clients}", f"--connections={CONNECTIONS[system]}", f"--seconds={seconds}"]

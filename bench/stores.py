@@ -40,6 +40,12 @@ class Tercet:
         self.send(graph, memory)
         # Shards apply a write after it is acknowledged. This read waits for every one of them.
         run_command(*self.command("query", "-o", "<http://example.org/absent>"))
+        self.server.wait_until(self.is_everywhere)
+
+    def is_everywhere(self) -> bool:
+        """Whether every replica has applied every commit. A read needs only one of each shard."""
+        replicas = (one for shard in self.status()["shards"] for one in shard["replica_states"])
+        return all(replica["state"] == "current" for replica in replicas)
 
     def answer(self, pattern: Pattern) -> Answer:
         words = ["export" if pattern == EVERYTHING else "query"]
