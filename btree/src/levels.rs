@@ -110,7 +110,7 @@ impl<'a> Arrival<'a> {
                 self.add_level(writer, tree, &[delta.as_slice()])?;
             }
         }
-        if let Some(first) = first_to_tidy(tree).filter(|_| tidying) {
+        if tidying && let Some(first) = first_to_tidy(tree) {
             tree.start_merge(first);
         }
         let mut index = 0;

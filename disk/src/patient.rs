@@ -19,7 +19,7 @@ const RESERVE: &str = "reserve";
 const RESERVE_BYTES: usize = 4 << 20;
 /// Only urgent writes may take the last of the room.
 const URGENT_BYTES: u64 = 2 * RESERVE_BYTES as u64;
-/// Work that can wait is done only with this much free, so that it never fills the disk.
+/// Work that can wait is begun only with this much free.
 const ROOMY_BYTES: u64 = 1 << 30;
 const RETRY_DELAY: Duration = Duration::from_millis(100);
 

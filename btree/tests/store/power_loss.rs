@@ -144,9 +144,14 @@ fn a_crash_at_any_step_recovers_one_whole_checkpoint() {
     }
 }
 
-#[test]
+/// Cuts the power at each step of `checkpoint` in turn, on a [`prepared`] store that has been
+/// through `before`. `whole` sees the step count, activity and folder of a run that outlasts it.
 #[cfg(debug_assertions)]
-fn a_power_cut_at_any_step_of_promoting_and_cleaning_recovers_one_whole_checkpoint() {
+fn cut_power_at_each_step(
+    before: fn(&mut Store),
+    checkpoint: fn(&mut Store) -> bool,
+    whole: fn(u32, tercet_btree::Activity, &Path),
+) {
     use tercet_disk::faults::{FaultyDisk, Loss};
 
     for loss in [Loss::Total, Loss::Torn(1), Loss::Torn(2), Loss::Torn(3)] {
@@ -155,18 +160,21 @@ fn a_power_cut_at_any_step_of_promoting_and_cleaning_recovers_one_whole_checkpoi
             let dir = scratch.path().join("store");
             let disk = FaultyDisk::new(&dir).unwrap();
             let mut store = prepared(&dir, &disk);
+            before(&mut store);
+            let earlier = store.saved().unwrap().applied_index();
             disk.die_after(steps);
 
-            let acknowledged = store.checkpoint(2, vec![]).is_ok();
+            let acknowledged = checkpoint(&mut store);
             let (second, activity) = (pairs(&store), store.activity());
             drop(store);
             let outlasted = disk.sync_dir(scratch.path()).is_ok();
             disk.power_cycle(loss).unwrap();
 
-            let recovered = recover(&content(&dir), &second);
-            assert!(recovered == 2 || !acknowledged, "after {steps} steps, {loss:?}");
+            let least = if acknowledged { 2 } else { earlier };
+            assert!(recover(&content(&dir), &second) >= least, "after {steps} steps, {loss:?}");
             if outlasted {
-                assert!(steps > 10 && activity.promotions > 0 && activity.segments_cleaned > 0);
+                assert!(acknowledged);
+                whole(steps, activity, &dir);
                 break;
             }
         }
@@ -175,36 +183,30 @@ fn a_power_cut_at_any_step_of_promoting_and_cleaning_recovers_one_whole_checkpoi
 
 #[test]
 #[cfg(debug_assertions)]
-fn a_power_cut_at_any_step_of_tidying_loses_nothing() {
-    use tercet_disk::faults::{FaultyDisk, Loss};
+fn a_power_cut_at_any_step_of_promoting_and_cleaning_recovers_one_whole_checkpoint() {
+    cut_power_at_each_step(
+        |_| {},
+        |store| store.checkpoint(2, vec![]).is_ok(),
+        |steps, done, _| assert!(steps > 10 && done.promotions > 0 && done.segments_cleaned > 0),
+    );
+}
 
-    for loss in [Loss::Total, Loss::Torn(1)] {
-        for steps in 0.. {
-            let scratch = tempfile::tempdir().unwrap();
-            let dir = scratch.path().join("store");
-            let disk = FaultyDisk::new(&dir).unwrap();
-            let mut store = prepared(&dir, &disk);
+#[test]
+#[cfg(debug_assertions)]
+fn a_power_cut_at_any_step_of_tidying_loses_nothing() {
+    cut_power_at_each_step(
+        |store| {
             store.checkpoint(2, vec![]).unwrap();
             store.apply(TREE, vec![], singles((0..80).step_by(4))).unwrap();
             store.checkpoint(2, vec![]).unwrap();
             assert!(store.is_untidy());
-            disk.die_after(steps);
-
+        },
+        |store| {
             let written = store.begin_checkpoint(2, vec![]).tidying().write();
-            let acknowledged = written.and_then(|done| store.finish_checkpoint(done)).is_ok();
-            let second = pairs(&store);
-            drop(store);
-            let outlasted = disk.sync_dir(scratch.path()).is_ok();
-            disk.power_cycle(loss).unwrap();
-
-            assert_eq!(recover(&content(&dir), &second), 2, "after {steps} steps, {loss:?}");
-            if outlasted {
-                assert!(steps > 5 && acknowledged);
-                assert!(!Store::open(&dir, tiny()).unwrap().is_untidy());
-                break;
-            }
-        }
-    }
+            written.and_then(|done| store.finish_checkpoint(done)).is_ok()
+        },
+        |steps, _, dir| assert!(steps > 5 && !Store::open(dir, tiny()).unwrap().is_untidy()),
+    );
 }
 
 #[test]

@@ -31,7 +31,7 @@ pub struct Progress {
     /// The last durable checkpoint.
     pub saved: RaftState,
     pub checkpointing: bool,
-    /// See [`Machine::is_untidy`].
+    /// [`Machine::is_untidy`], as of that checkpoint.
     pub untidy: bool,
     pub failure: Option<String>,
 }
@@ -268,21 +268,20 @@ impl Worker {
         Ok(())
     }
 
-    /// Does nothing if a checkpoint is running, or its purpose is already met.
+    /// Does nothing if a checkpoint is running, or there is nothing to save or tidy.
     fn begin_checkpoint(
         &mut self,
         machine: &mut dyn Machine,
         turn: Option<TurnToTidy>,
     ) -> Result<(), Error> {
         let Some(last) = self.state.last_log_id else { return Ok(()) };
-        let purpose = if turn.is_some() { Purpose::Tidy } else { Purpose::Save };
-        let is_met = match purpose {
-            Purpose::Save => self.progress.borrow().saved.last_log_id == Some(last),
-            Purpose::Tidy => !machine.is_untidy(),
-        };
-        if self.job.is_some() || is_met {
+        // A command may have dropped what was untidy. Then this saves, and so corrects `Progress`.
+        let turn = turn.filter(|_| machine.is_untidy());
+        let is_saved = self.progress.borrow().saved.last_log_id == Some(last);
+        if self.job.is_some() || is_saved && turn.is_none() {
             return Ok(());
         }
+        let purpose = if turn.is_some() { Purpose::Tidy } else { Purpose::Save };
         let job = machine.begin_checkpoint(last.index, encode_raft_state(&self.state), purpose);
         // A majority can commit an entry before this node has synced it. A checkpoint must not get
         // ahead of the log, or a crash would leave it beside entries that it has replaced.

@@ -38,7 +38,7 @@ pub trait Machine: Send + 'static {
     fn wants_checkpoint(&self) -> bool;
 
     /// Whether its files would gain from work that can wait until the group is quiet. Only a
-    /// checkpoint changes that.
+    /// checkpoint makes it so.
     fn is_untidy(&self) -> bool;
 
     /// Freezes the state at log `index`, quickly, and returns the job that saves it atomically with

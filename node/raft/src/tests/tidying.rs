@@ -60,3 +60,19 @@ fn a_nodes_groups_tidy_one_at_a_time_and_go_on_saving_meanwhile() {
     drop(gate);
     wait_until("the second is tidy", || mess(&second) == 0);
 }
+
+#[test]
+fn a_machine_that_a_command_has_tidied_is_still_saved_when_quiet() {
+    let mut cluster = Cluster::of(&[1], forgetful);
+    let probe = cluster.nodes[&1].probe.clone();
+    probe.mess.store(1, SeqCst);
+    cluster.write(SAVE);
+    wait_until("it is saved", || probe.checkpoints.load(SeqCst) == 1);
+    cluster.write("applied once the checkpoint is published as untidy");
+
+    probe.mess.store(0, SeqCst);
+    cluster.nodes[&1].may_tidy.store(true, SeqCst);
+    cluster.write(vec![0; 100 << 10]);
+
+    wait_until("it is saved again", || probe.checkpoints.load(SeqCst) > 1);
+}
