@@ -4,6 +4,7 @@
 
 mod checkpoints;
 mod damage;
+mod fixture;
 mod memory;
 mod model;
 mod power_loss;
