@@ -14,7 +14,7 @@ help:
 	@echo 'make fuzz     fuzz the decoders for MINUTES=10, with TARGETS="wal page snapshot"'
 	@echo 'make chaos    break clusters with fresh seeds; MINUTES=10, SEED=first, RUNS=n, JOBS=2'
 	@echo 'make lint     check formatting, lints and Python types'
-	@echo 'make baseline add new parts of the public .proto files to their baseline'
+	@echo 'make baseline add new parts of the .proto files to their baselines'
 	@echo 'make bench    measure beside Oxigraph, Virtuoso, etcd, LMDB and redb; ARGS=--help lists the choices'
 
 build:

@@ -3,7 +3,7 @@
 use prost_types::field_descriptor_proto::{Label, Type};
 use prost_types::{DescriptorProto, FieldDescriptorProto, FileDescriptorProto};
 
-use super::{baseline, missing, promises, public_files};
+use super::{PUBLIC, missing, promises, public_files};
 
 type File = FileDescriptorProto;
 type Change = fn(&mut File);
@@ -22,7 +22,7 @@ fn judge(change: Change) -> (String, String) {
     let mut files = public_files();
     change(files.file.iter_mut().find(|file| file.name() == "tercet/v1/cluster.proto").unwrap());
     let now = promises(&files);
-    (missing(&baseline(), &now), missing(&now, &baseline()))
+    (missing(&PUBLIC.recorded(), &now), missing(&now, &PUBLIC.recorded()))
 }
 
 #[test]

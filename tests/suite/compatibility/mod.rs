@@ -1,4 +1,4 @@
-//! The public `.proto` files keep every promise in their baseline.
+//! The `.proto` files keep every promise in their baselines.
 
 mod breaks;
 mod promises;
@@ -12,17 +12,42 @@ use tercet_proto::PUBLIC_DESCRIPTORS;
 use self::promises::{Promises, promises};
 use crate::harness::repository;
 
-const BASELINE: &str = "proto/tercet/v1/baseline.txt";
-const HEADER: &str =
-    "# What the public API promises. `make baseline` adds lines. Never change or remove one.\n";
+struct Baseline {
+    path: &'static str,
+    /// Who or what would break.
+    users: &'static str,
+    files: fn() -> FileDescriptorSet,
+}
+
+const PUBLIC: Baseline =
+    Baseline { path: "proto/tercet/v1/baseline.txt", users: "clients", files: public_files };
+const INTERNAL: Baseline = Baseline {
+    path: "proto/tercet/internal/v1/baseline.txt",
+    users: "stored data and rolling upgrades",
+    files: internal_files,
+};
 
 fn public_files() -> FileDescriptorSet {
     FileDescriptorSet::decode(PUBLIC_DESCRIPTORS).unwrap()
 }
 
-fn baseline() -> Promises {
-    let text = fs::read_to_string(repository().join(BASELINE)).unwrap();
-    text.lines().filter(|line| !line.starts_with('#')).map(String::from).collect()
+fn internal_files() -> FileDescriptorSet {
+    let folders = ["proto", "node/raft/proto"].map(|folder| repository().join(folder));
+    let mut all =
+        protox::compile(["tercet/internal/v1/node.proto", "raft.proto"], folders).unwrap();
+    all.file.retain(|file| file.package() != "tercet.v1");
+    all
+}
+
+impl Baseline {
+    fn recorded(&self) -> Promises {
+        let text = fs::read_to_string(repository().join(self.path)).unwrap();
+        text.lines().filter(|line| !line.starts_with('#')).map(String::from).collect()
+    }
+
+    fn current(&self) -> Promises {
+        promises(&(self.files)())
+    }
 }
 
 /// The lines of `these` that `those` lack.
@@ -31,22 +56,31 @@ fn missing(these: &Promises, those: &Promises) -> String {
 }
 
 #[test]
-fn the_public_api_has_no_breaking_change() {
-    let broken = missing(&baseline(), &promises(&public_files()));
-    assert!(broken.is_empty(), "clients rely on these, so put them back as they were:\n{broken}");
+fn no_protocol_has_a_breaking_change() {
+    for baseline in [PUBLIC, INTERNAL] {
+        let (broken, users) = (missing(&baseline.recorded(), &baseline.current()), baseline.users);
+        assert!(broken.is_empty(), "{users} rely on these, so put them back:\n{broken}");
+    }
 }
 
-/// What is not in the baseline could later be removed unnoticed.
+/// What is not in a baseline could later be removed unnoticed.
 #[test]
-fn the_baseline_covers_the_whole_public_api() {
-    let added = missing(&promises(&public_files()), &baseline());
-    assert!(added.is_empty(), "these are new, so run `make baseline` to promise them:\n{added}");
+fn the_baselines_cover_the_whole_protocols() {
+    for baseline in [PUBLIC, INTERNAL] {
+        let added = missing(&baseline.current(), &baseline.recorded());
+        assert!(added.is_empty(), "these are new, so run `make baseline`:\n{added}");
+    }
 }
 
 #[test]
 #[ignore = "`make baseline` runs it"]
 fn record_additions() {
-    the_public_api_has_no_breaking_change();
-    let lines = missing(&promises(&public_files()), &Promises::new());
-    fs::write(repository().join(BASELINE), format!("{HEADER}{lines}")).unwrap();
+    no_protocol_has_a_breaking_change();
+    for baseline in [PUBLIC, INTERNAL] {
+        let (lines, users) = (missing(&baseline.current(), &Promises::new()), baseline.users);
+        let header = format!(
+            "# What {users} rely on. `make baseline` adds lines. Never change or remove one."
+        );
+        fs::write(repository().join(baseline.path), format!("{header}\n{lines}")).unwrap();
+    }
 }
