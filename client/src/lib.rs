@@ -84,8 +84,8 @@ pub use status::{
     ShardStatus, SpreadKey, Status,
 };
 pub use tercet_model::{
-    Batch, BatchBuilder, Change, Cid, NodeId, Operation, Pattern, ShardId, Term, TermError,
-    TermKind, TermRef, Terms, Triple, TxId,
+    Batch, BatchBuilder, BatchError, Change, Cid, NodeId, Operation, Pattern, ShardId, Term,
+    TermError, TermKind, TermRef, Terms, Triple, TxId,
 };
 pub use transaction::{Commit, Transaction};
 pub use verify::{CheckOutcome, GroupCheck, ReplicaCheck};
