@@ -65,7 +65,7 @@ pub async fn run(schedule: Schedule, tries: u64, repeat: &str) -> Tally {
             .topology_where("a key is spread", |now| !now.rules().layout().spread.is_empty())
             .await;
     }
-    soon("the workloads are under way", workloads.progress()).await;
+    workloads.progress().await;
 
     let mut tally = Tally::default();
     for mut episode in schedule.episodes {
@@ -78,7 +78,7 @@ pub async fn run(schedule: Schedule, tries: u64, repeat: &str) -> Tally {
         }
     }
 
-    let outcome = soon("the workloads finish", workloads.finish()).await;
+    let outcome = workloads.finish().await;
     rig.note(format!("{} operations checked", outcome.operations));
     assert!(outcome.violations.is_empty(), "violations:\n{}", outcome.violations.join("\n"));
     rig.recover(|status| status.activities.is_empty()).await;
@@ -127,7 +127,7 @@ async fn play(rig: &mut Rig, workloads: &Workloads, episode: &mut Episode, tally
         // No other node may lose data until this one is whole again.
         rig.verify(true).await;
     }
-    soon("the workloads go on", workloads.progress()).await;
+    workloads.progress().await;
     assert_keepsakes(rig).await;
     let (struck, missed): (Vec<_>, _) = evidence.iter().partition(|(_, sign)| sign.holds(rig));
     let is_changing = is_changing && !struck.is_empty();

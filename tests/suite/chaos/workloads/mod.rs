@@ -142,7 +142,8 @@ impl Workloads {
         .await;
     }
 
-    /// Ends the run on a cluster that has been healed, and judges it.
+    /// Ends the run on a cluster that has been healed, and judges it. A step that takes a minute
+    /// is a violation.
     pub async fn finish(mut self) -> Outcome {
         if !self.has_spread.load(Ordering::Relaxed) {
             self.spread().await;
