@@ -26,7 +26,7 @@ mod writers;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures::future::join_all;
 use rand::rngs::StdRng;
@@ -62,6 +62,8 @@ pub struct Workloads {
     clients: JoinSet<()>,
     reshapings: Mutex<JoinSet<()>>,
     stall: Mutex<Option<String>>,
+    /// When the end of the run began. All its steps share one `PATIENCE`.
+    ending: Option<Instant>,
     /// The clients' own, so that a busy test cannot hold them up. Only `drop` takes it.
     runtime: Option<Runtime>,
 }
@@ -85,6 +87,7 @@ impl Workloads {
             clients: JoinSet::new(),
             reshapings: Mutex::default(),
             stall: Mutex::default(),
+            ending: None,
             runtime: Some(runtime),
         };
         // A connection lives on the runtime that first uses it.
@@ -142,9 +145,10 @@ impl Workloads {
         .await;
     }
 
-    /// Ends the run on a cluster that has been healed, and judges it. A step that takes a minute
-    /// is a violation.
+    /// Ends the run on a cluster that has been healed, and judges it. If that takes a minute, the
+    /// run has a violation.
     pub async fn finish(mut self) -> Outcome {
+        self.ending = Some(Instant::now());
         if !self.has_spread.load(Ordering::Relaxed) {
             self.spread().await;
         }
@@ -205,7 +209,10 @@ impl Workloads {
     }
 
     fn patience(&self) -> Duration {
-        if self.stall.lock().unwrap().is_some() { HEAD_START } else { PATIENCE }
+        if self.stall.lock().unwrap().is_some() {
+            return HEAD_START;
+        }
+        self.ending.map_or(PATIENCE, |began| PATIENCE.saturating_sub(began.elapsed()))
     }
 
     fn stalled(&self, what: &str) {
