@@ -25,7 +25,7 @@ fn options() -> Options {
     Options { sizes: Sizes { page_entries: 32, level_pairs: 1, ..Sizes::TINY }, ..tiny() }
 }
 
-fn folder(version: impl std::fmt::Display) -> PathBuf {
+fn folder(version: u64) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/fixtures/format-{version}"))
 }
 
