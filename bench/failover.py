@@ -10,7 +10,7 @@ from bench.answers import Answer, Pattern, check_same
 from bench.disk import QUIET_SECONDS, bytes_at_rest
 from bench.graph import Graph, make_graph
 from bench.nodes import found_cluster
-from bench.process import START_SECONDS
+from bench.process import PATIENCE_SECONDS
 from bench.report import against_target, print_table, progress
 from bench.settings import BenchmarkError, Settings
 from bench.stores import Tercet, serve_tercet
@@ -68,7 +68,7 @@ def kill_leaders(settings: Settings) -> None:
 
 def first_answer(store: Tercet) -> Answer:
     """A query gives up on a shard that takes long to catch up, so it may have to be repeated."""
-    deadline = time.monotonic() + START_SECONDS
+    deadline = time.monotonic() + PATIENCE_SECONDS
     while True:
         try:
             return store.answer(FAN_OUT)

@@ -13,7 +13,7 @@ from typing import IO, Any, Self
 
 from bench.settings import BenchmarkError
 
-START_SECONDS = 60
+PATIENCE_SECONDS = 60
 
 
 class Process:
@@ -53,14 +53,16 @@ class Process:
         if self.child.poll() is not None:
             raise self.failure()
 
-    def wait_until(self, is_ready: Callable[[], object]) -> None:
-        """Waits for a server to start."""
-        deadline = time.monotonic() + START_SECONDS
-        while not is_ready():
+    def wait_until(self, holds: Callable[[], object], what: str = "is ready") -> None:
+        """Waits for something that a running server should soon do."""
+        deadline = time.monotonic() + PATIENCE_SECONDS
+        while not holds():
             self.check_running()
             if time.monotonic() > deadline:
                 command = " ".join(self.command)
-                raise BenchmarkError(f"`{command}` is not ready after {START_SECONDS} s")
+                raise BenchmarkError(
+                    f"waited {PATIENCE_SECONDS} s in vain until `{command}` {what}"
+                )
             time.sleep(0.02)
 
     def output(self) -> str:

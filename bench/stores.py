@@ -40,7 +40,7 @@ class Tercet:
         self.send(graph, memory)
         # Shards apply a write after it is acknowledged. This read waits for every one of them.
         run_command(*self.command("query", "-o", "<http://example.org/absent>"))
-        self.server.wait_until(self.is_everywhere)
+        self.server.wait_until(self.is_everywhere, "has the load on every replica")
 
     def is_everywhere(self) -> bool:
         """Whether every replica has applied every commit. A read needs only one of each shard."""
