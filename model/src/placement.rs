@@ -61,7 +61,8 @@ fn slot(bytes: &[u8]) -> u16 {
 pub struct Layout {
     shards: u32,
     owners: Arc<[ShardId]>,
-    spread: foldhash::HashSet<Key>,
+    /// By slot, so that placing a key hashes it only once.
+    spread: foldhash::HashMap<u16, Vec<Key>>,
 }
 
 impl Layout {
@@ -72,7 +73,9 @@ impl Layout {
         let shards = shards.clamp(1, MAX_SHARDS);
         let mut rings = RINGS.lock().unwrap_or_else(PoisonError::into_inner);
         let owners = rings.entry(shards).or_insert_with(|| ring(shards)).clone();
-        Self { shards, owners, spread: spread.into_iter().collect() }
+        let mut by_slot = foldhash::HashMap::<_, Vec<_>>::default();
+        spread.into_iter().for_each(|key| by_slot.entry(key.slot()).or_default().push(key));
+        Self { shards, owners, spread: by_slot }
     }
 
     /// How many shards hold data.
@@ -87,12 +90,14 @@ impl Layout {
 
     /// Whether the key's values are spread over all shards.
     pub fn is_spread(&self, key: &Key) -> bool {
-        !self.spread.is_empty() && self.spread.contains(key)
+        !self.spread.is_empty() && self.home(key).is_none()
     }
 
     /// The shard that holds all of the key's values, unless it is spread.
     pub fn home(&self, key: &Key) -> Option<ShardId> {
-        (!self.is_spread(key)).then(|| self.owner(key.slot()))
+        let slot = key.slot();
+        let is_spread = self.spread.get(&slot).is_some_and(|keys| keys.contains(key));
+        (!is_spread).then(|| self.owner(slot))
     }
 
     /// The shard that holds one value of a key.
@@ -175,6 +180,17 @@ mod tests {
         );
         let layout = Layout::new(8, [raw]);
         assert_eq!((layout.home(&raw), layout.home(&composite)), (None, Some(2)));
+    }
+
+    #[test]
+    fn keys_that_share_a_slot_are_spread_one_by_one() {
+        let keys = (0u32..).map(|number| Key::Raw(Cid::of(&number.to_le_bytes())));
+        let keys: Vec<_> = keys.filter(|key| key.slot() == 0).take(3).collect();
+
+        let layout = Layout::new(8, [keys[0], keys[2]]);
+
+        let spread: Vec<_> = keys.iter().map(|key| layout.is_spread(key)).collect();
+        assert_eq!(spread, [true, false, true]);
     }
 
     #[test]
