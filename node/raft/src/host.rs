@@ -197,6 +197,11 @@ impl Host {
         blocking(move || folder.set_aside(&aside)).await.map(|()| true)
     }
 
+    /// [`Config::checkpoint_bytes`], as it is now.
+    pub fn checkpoint_bytes(&self) -> usize {
+        self.0.checkpoint_bytes.load(Ordering::Relaxed)
+    }
+
     /// Replaces [`Config::checkpoint_bytes`] for all groups, from their next command on.
     pub fn set_checkpoint_bytes(&self, bytes: usize) {
         self.0.checkpoint_bytes.store(bytes, Ordering::Relaxed);

@@ -8,7 +8,7 @@
 //! | Background work | `purge`, `chores`, and moves, which `pack` parcels for a `route` and `unpack` them. A backup's `dump` and a restore use parcels too |
 //! | Reads | a `view` has contents, which answer patterns by a `plan` or from the `recent` log, list `changes` and run kinds' `search`es |
 //! | Checks | `audit` compares the trees with each other, and hashes them |
-//! | Clocks and sockets | `replica` follows the catalog and serves pages, and `scan` streams |
+//! | Clocks and sockets | `replica` follows the catalog at a `pace` and serves pages, and `scan` streams |
 
 mod audit;
 mod changes;
@@ -20,6 +20,7 @@ mod index;
 mod ledger;
 mod machine;
 mod ownership;
+mod pace;
 mod pack;
 mod pairs;
 mod plan;

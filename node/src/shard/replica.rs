@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use tercet_model::{Pattern, TxId};
 use tercet_proto::clock;
-use tercet_proto::internal::committed::Work;
 use tercet_proto::internal::shard_command::Command;
 use tercet_proto::internal::{
     Advance, ChangesRequest, ChangesResponse, Commit, CommitRequest, FollowRequest,
@@ -18,14 +17,16 @@ use tercet_proto::link::{Backoff, Client};
 use tercet_proto::members::Members;
 use tercet_proto::stream::Outbox;
 use tercet_proto::topology::Group;
+use tercet_raft::Host;
 use tokio::sync::Notify;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 use tonic::Status;
 
 use super::audit::audit;
 use super::changes::ChangeSearch;
 use super::extra::ENTRIES;
 use super::machine::Shard;
+use super::pace::{MAX_STAGED_BYTES, Pace};
 use super::rulebook::Seat;
 use super::staged::Checked;
 use super::unpack::Unpacked;
@@ -36,18 +37,11 @@ use crate::error::StateResult;
 use crate::inspection::new_mark;
 use crate::replica::{BRIEFLY, Launch, Replica};
 
-/// With more than this staged, a shard takes no more until it has applied some.
-const MAX_STAGED_BYTES: usize = 16 << 20;
-/// About how many triples one log entry may touch, which bounds its time and its memory.
-const ENTRY_BUDGET: u64 = 32_768;
 const MAX_CHANGES_PER_PAGE: u32 = 4096;
-/// While no read waits, a few inline writes are left to gather for this long. Each log entry costs
-/// every replica an fsync, which would compete with the writes that are not yet acknowledged.
-const GATHER: Duration = Duration::from_millis(100);
-const FEW_COMMITS: usize = 1024;
 
 pub(crate) struct ShardReplica {
     seat: Seat,
+    host: Host,
     pub replica: Replica<Shard>,
     /// A read is waiting for commits.
     awaited: Notify,
@@ -56,7 +50,9 @@ pub(crate) struct ShardReplica {
 impl ShardReplica {
     pub async fn start(launch: Launch<'_>, seat: Seat, genesis: Rules) -> Result<Self, NodeError> {
         let build = move |store, saved| Shard::new(store, saved, seat, &genesis);
-        Ok(Self { seat, replica: Replica::start(launch, build).await?, awaited: Notify::new() })
+        let host = launch.host.clone();
+        let replica = Replica::start(launch, build).await?;
+        Ok(Self { seat, host, replica, awaited: Notify::new() })
     }
 
     async fn propose(&self, command: Command) -> Result<(), Status> {
@@ -83,7 +79,7 @@ impl ShardReplica {
         self.replica.require_room()?;
         Unpacked::new(&parcel)?;
         // A parcel that came before the shard had heard of its move would be ignored.
-        if !self.replica.wait(|view| view.latest.through >= parcel.r#move).await {
+        if !self.catch_up(parcel.r#move, BRIEFLY).await {
             return Err(Status::unavailable("it has not heard of the move"));
         }
         self.replica.while_there_is_room(self.propose(Command::Parcel(parcel))).await
@@ -135,16 +131,31 @@ impl ShardReplica {
             || horizon.is_some_and(|own| advance.horizon.unwrap_or_default().is_past(&own))
             || request.first_expiry.is_some_and(|expiry| expiry < advance.clock)
             || awaits_unread.is_some_and(|tx| tx <= advance.unread_tx);
-        let may_gather = !request.hurry
-            && (1..FEW_COMMITS).contains(&advance.commits.len())
-            && advance.commits.iter().all(|commit| matches!(commit.work, Some(Work::Inline(_))));
+        let pace = match request.hurry {
+            true => Pace::PROMPT,
+            false => {
+                let staged_bytes = self.replica.view()?.staged_bytes;
+                Pace::new(&advance.commits, staged_bytes, self.host.checkpoint_bytes())
+            }
+        };
+        let through = advance.through;
         if has_work {
-            self.propose(Command::Advance(Advance { budget: ENTRY_BUDGET, ..advance })).await?;
+            self.propose(Command::Advance(Advance { budget: pace.budget, ..advance })).await?;
         }
-        if may_gather {
-            _ = timeout(GATHER, self.awaited.notified()).await;
-        }
+        self.gather(&pace, through).await;
         Ok(())
+    }
+
+    /// Lets writes gather, unless the shard has work left from the commits up to `through`.
+    async fn gather(&self, pace: &Pace, through: u64) {
+        let has_work = |view: &ShardView| {
+            view.latest.through < through || view.busy || view.staged_bytes >= pace.enough
+        };
+        tokio::select! {
+            biased;
+            _ = self.replica.wait_within(pace.pause, has_work) => {}
+            () = self.awaited.notified() => {}
+        }
     }
 
     /// Asks the catalog for a transaction in which to retract triples that are too old, if any are.
@@ -177,8 +188,8 @@ impl ShardReplica {
         Ok(())
     }
 
-    /// Waits for every commit up to `need`, for at most `limit`.
-    pub(super) async fn catch_up(&self, need: u64, limit: Duration) {
+    /// Waits for every commit up to `need`, for at most `limit`, and says whether they came.
+    pub(super) async fn catch_up(&self, need: u64, limit: Duration) -> bool {
         let has_reached = |view: &ShardView| {
             let has_reached = view.latest.through >= need;
             if !has_reached {
@@ -186,7 +197,7 @@ impl ShardReplica {
             }
             has_reached
         };
-        self.replica.wait_within(limit, has_reached).await;
+        self.replica.wait_within(limit, has_reached).await
     }
 
     /// Runs one step of a read that needs all history since the state `oldest`.
@@ -267,7 +278,7 @@ impl ShardReplica {
     }
 
     pub async fn report(&self, await_tx: u64, confirm_leader: bool) -> ReplicaReport {
-        let (report, ()) =
+        let (report, _) =
             tokio::join!(self.replica.report(confirm_leader), self.catch_up(await_tx, BRIEFLY));
         let Ok(view) = self.replica.view() else { return report };
         let contents = &view.latest;
