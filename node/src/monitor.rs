@@ -141,7 +141,7 @@ fn read_replica(replicas: &Replicas, report: &ReplicaReport, sheet: &mut Sheet) 
     put("tercet_replica_tx", "The last transaction that it has applied.", report.through);
     if group != Group::Catalog {
         put("tercet_replica_triples", "Its current triples.", report.triples);
-        put("tercet_replica_staged_bytes", "Writes that await a commit.", report.staged_bytes);
+        put("tercet_replica_staged_bytes", "Staged writes, not yet applied.", report.staged_bytes);
     }
     for (follower, entries) in lag.followers {
         let (help, labels) =

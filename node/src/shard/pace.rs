@@ -1,10 +1,12 @@
 //! How much a shard's leader applies in one log entry, and how long it lets writes gather for the
-//! next. A read that needs them ends any such pause.
+//! next. A read at the leader that needs them ends any such pause.
 
 use std::time::Duration;
 
 use tercet_proto::internal::Committed;
 use tercet_proto::internal::committed::Work;
+
+use super::view::ShardView;
 
 /// With more than this staged, a shard takes no more until it has applied some.
 pub(super) const MAX_STAGED_BYTES: usize = 16 << 20;
@@ -54,6 +56,13 @@ impl Pace {
         } else {
             Self::PROMPT
         }
+    }
+
+    /// Whether the pause after the commits up to `through` is over, even if no read waits.
+    pub fn is_over(&self, view: &ShardView, through: u64) -> bool {
+        // A conversion's fence holds writers until every shard has applied it, and no read asks for it.
+        let is_awaited = view.latest.book.is_converting;
+        is_awaited || view.latest.through < through || view.busy || view.staged_bytes >= self.enough
     }
 }
 

@@ -142,20 +142,12 @@ impl ShardReplica {
         if has_work {
             self.propose(Command::Advance(Advance { budget: pace.budget, ..advance })).await?;
         }
-        self.gather(&pace, through).await;
-        Ok(())
-    }
-
-    /// Lets writes gather, unless the shard has work left from the commits up to `through`.
-    async fn gather(&self, pace: &Pace, through: u64) {
-        let has_work = |view: &ShardView| {
-            view.latest.through < through || view.busy || view.staged_bytes >= pace.enough
-        };
         tokio::select! {
             biased;
-            _ = self.replica.wait_within(pace.pause, has_work) => {}
+            _ = self.replica.wait_within(pace.pause, |view| pace.is_over(view, through)) => {}
             () = self.awaited.notified() => {}
         }
+        Ok(())
     }
 
     /// Asks the catalog for a transaction in which to retract triples that are too old, if any are.

@@ -14,6 +14,7 @@ use tercet_proto::v1::{Definition, IndexProfile};
 
 use self::rig::{Rig, Transaction};
 use super::dictionary;
+use super::pace::Pace;
 use super::staged::Checked;
 use super::view::Search;
 use crate::machine::StateMachine;
@@ -93,6 +94,33 @@ fn a_fence_does_not_rebuild_the_rulebook() {
     rig.settle();
     let after = rig.members[0].shard.view().latest;
     assert!(std::sync::Arc::ptr_eq(&before.book, &after.book) && after.rules_tx == 1);
+}
+
+#[test]
+fn a_pause_ends_once_enough_has_gathered_or_if_commits_are_left_over() {
+    let mut rig = one_shard();
+    rig.stage(&Transaction::asserting(&[["a", "p", "b"]]));
+    let view = rig.members[0].shard.view();
+    let pace = |enough| Pace { enough, ..Pace::PROMPT };
+
+    assert!(!pace(view.staged_bytes + 1).is_over(&view, 0));
+    assert!(pace(view.staged_bytes).is_over(&view, 0));
+    assert!(pace(usize::MAX).is_over(&view, 1));
+}
+
+#[test]
+fn a_shard_does_not_pause_while_a_conversion_may_fence_writes() {
+    let mut rig = one_shard();
+    let definition = Some(Definition { kind: "single".into(), ..Default::default() });
+    let pending = Some(Edition { definition, index: 1, no_history_tx: 0 });
+    rig.revise(|rules| {
+        rules.registrations.push(Registration { predicate: "p".into(), active: None, pending })
+    });
+    rig.settle();
+
+    let pace = Pace { enough: usize::MAX, ..Pace::PROMPT };
+
+    assert!(pace.is_over(&rig.members[0].shard.view(), 1));
 }
 
 #[test]
