@@ -112,7 +112,8 @@ impl Checkpoint {
 
         let mut segments = (*self.content.segments).clone();
         segments.open = writer.segments.open;
-        segments.open.retain(|number, _| *number == last || manifest.segments.contains_key(number));
+        Arc::make_mut(&mut segments.open)
+            .retain(|number, _| *number == last || manifest.segments.contains_key(number));
         let saved = Saved::new(manifest, self.state, segments);
         let activity = Activity { checkpoints: 1, ..writer.activity };
         Ok(Checkpointed { saved, turn: self.turn, activity })

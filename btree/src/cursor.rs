@@ -7,7 +7,7 @@ use std::sync::Arc;
 use crate::filter::{LazyFilter, Mark};
 use crate::layers::{TreeLayers, TreeRun};
 use crate::rows::{Row, Span, compare, gallop, less, locate, same};
-use crate::segment::{Fetch, Segments};
+use crate::segment::{Fetch, SEARCH_EFFORT, Segments};
 use crate::tree::Scan;
 use crate::window::{Side, WINDOW_ROWS, Window};
 use crate::{Error, Pair, Result, point};
@@ -181,6 +181,7 @@ impl Merge {
         self.consumed = 0;
         let mut sources = match std::mem::replace(&mut self.progress, Progress::Open(Vec::new())) {
             Progress::Unopened(tree) => {
+                self.segments.spend(SEARCH_EFFORT)?;
                 let read = point::read(&self.segments, &tree, &self.span, &mut self.rows);
                 if read.inspect_err(|_| self.rows.clear())? {
                     return Ok(!self.rows.is_empty());
@@ -254,6 +255,7 @@ impl Merge {
             Side { rows, removes: source.removes }
         });
         self.window.merge(sides, width, &mut self.rows, &mut Vec::new());
+        self.segments.spend(self.window.taken.iter().sum::<usize>() / width)?;
         for (source, &words) in sources.iter_mut().zip(&self.window.taken) {
             source.consume(&*self.segments, words)?;
         }
@@ -284,6 +286,7 @@ impl Merge {
             }
             _ => rows.len(),
         };
+        self.segments.spend(sources.len() + words / width)?;
         if !removes {
             self.rows.extend_from_slice(&rows[..words.max(width)]);
         }

@@ -32,6 +32,10 @@ pub enum Error {
     #[error("{}: the checkpoint was abandoned, by a later one or by closing the store", path.display())]
     StaleCheckpoint { path: PathBuf },
 
+    /// A [`quick_only`](crate::Snapshot::quick_only) snapshot has refused a read.
+    #[error("{}: the read needs the disk, or more effort than it was allowed", path.display())]
+    NotQuick { path: PathBuf },
+
     /// libhdf5 could not lay out a segment.
     #[error("{}: libhdf5 failed: {detail}", path.display())]
     Hdf5 { path: PathBuf, detail: String },

@@ -95,8 +95,14 @@ impl LazyFilter {
     /// Counts lookups that had no filter, and tells the one caller who brings them up to `price`
     /// to build it. Others go on without it meanwhile, and never wait.
     pub fn is_due_after(&self, lookups: usize, price: usize) -> bool {
-        let before = self.lookups.fetch_add(lookups, Ordering::Relaxed);
-        before < price && price <= before + lookups
+        reaches(self.lookups.fetch_add(lookups, Ordering::Relaxed), lookups, price)
+    }
+
+    /// The same for a caller who cannot build it. Lookups that make it due are left uncounted, so
+    /// that another caller will be told.
+    pub fn would_be_due_after(&self, lookups: usize, price: usize) -> bool {
+        let count = |before| (!reaches(before, lookups, price)).then_some(before + lookups);
+        self.lookups.fetch_update(Ordering::Relaxed, Ordering::Relaxed, count).is_err()
     }
 
     pub fn set(&self, filter: Filter) {
@@ -104,9 +110,22 @@ impl LazyFilter {
     }
 }
 
+fn reaches(before: usize, lookups: usize, price: usize) -> bool {
+    before < price && price <= before + lookups
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_caller_who_cannot_build_a_filter_leaves_it_due_for_the_next() {
+        let filter = LazyFilter::default();
+
+        assert_eq!([(); 4].map(|()| filter.would_be_due_after(1, 3)), [false, false, true, true]);
+        assert_eq!([(); 2].map(|()| filter.is_due_after(1, 3)), [true, false]);
+        assert!(!filter.would_be_due_after(1, 3));
+    }
 
     #[test]
     fn a_filter_holds_its_words_and_few_others() {

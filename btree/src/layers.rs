@@ -3,11 +3,13 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
+use crate::Result;
 use crate::blob::{self, Run};
 use crate::delta::Delta;
 use crate::filter::{Filter, LazyFilter};
 use crate::manifest::StoredTree;
 use crate::rows::Shape;
+use crate::segment::Segments;
 use crate::window::net;
 
 /// Runs smaller than this merge with the next whatever its size, as that costs less than a search.
@@ -41,14 +43,15 @@ impl TreeRun {
 
     /// Notes lookups that a filter might have spared, and builds one when that pays.
     #[inline]
-    pub fn count_lookups(&self, lookups: usize, width: usize) {
+    pub fn count_lookups(&self, segments: &Segments, lookups: usize, width: usize) -> Result<()> {
         if self.filter.get().is_none() && self.bytes() > SMALL_RUN_BYTES {
             let rows = self.words() / width;
-            if self.filter.is_due_after(lookups, rows.div_ceil(ROWS_PER_LOOKUP)) {
+            if segments.is_due(&self.filter, lookups, rows.div_ceil(ROWS_PER_LOOKUP))? {
                 let all = self.removes.chunks_exact(width).chain(self.inserts.chunks_exact(width));
                 self.filter.set(Filter::new(rows, all.map(|row| row[0])));
             }
         }
+        Ok(())
     }
 }
 

@@ -64,7 +64,7 @@ fn read_of_width(
             }
         }
         if out.len() == before {
-            run.count_lookups(1, width);
+            run.count_lookups(segments, 1, width)?;
         }
     }
     for (leaf, branch, removes) in leaves {

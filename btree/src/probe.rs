@@ -42,7 +42,7 @@ impl<'a> FirstValues<'a> {
             firsts.probe_disk(segments, root, removes)?;
         }
         for run in &tree.runs {
-            run.count_lookups(count, shape.width());
+            run.count_lookups(segments, count, shape.width())?;
             let candidates = firsts.candidates(0..count, run.filter.get());
             firsts.probe_buffer(&run.removes, &candidates, true);
             firsts.probe_buffer(&run.inserts, &candidates, false);

@@ -9,8 +9,11 @@ use crate::cursor::Merge;
 use crate::layers::{BlobLayers, TreeLayers};
 use crate::probe::FirstValues;
 use crate::rows::{Shape, Span, locate};
-use crate::segment::Segments;
+use crate::segment::{SEARCH_EFFORT, Segments};
 use crate::{Blobs, Cursor, Error, Pair, Result, Tree};
+
+/// A blob's effort is that of the rows that its bytes would make.
+const BLOB_BYTES_PER_ROW: usize = 16;
 
 /// All the trees and blob maps of a store at one moment.
 ///
@@ -53,6 +56,7 @@ impl Content {
 
     fn count(&self, name: &str, shape: Shape, span: &Span) -> Result<u64> {
         let Some(tree) = self.tree(name, shape)? else { return Ok(0) };
+        self.segments.spend(SEARCH_EFFORT)?;
         // Indexed by whether the layer holds removes.
         let mut counts = [0u64; 2];
         for (root, removes) in tree.stored.roots() {
@@ -77,10 +81,12 @@ impl Content {
         let least_buffered = map.runs.iter().filter_map(|run| run.ids.first()).min();
         for &id in ids {
             let runs = if least_buffered > Some(&id) { &[] } else { &map.runs[..] };
-            match runs.iter().rev().find_map(|run| Some(run.blob(run.find(id)?))) {
-                Some(buffered) => visit(id, buffered),
-                None => visit(id, stored.get(id)?),
-            }
+            let blob = match runs.iter().rev().find_map(|run| Some(run.blob(run.find(id)?))) {
+                Some(buffered) => buffered,
+                None => stored.get(id)?,
+            };
+            self.segments.spend(1 + blob.map_or(0, <[u8]>::len) / BLOB_BYTES_PER_ROW)?;
+            visit(id, blob);
         }
         Ok(())
     }
@@ -89,6 +95,15 @@ impl Content {
 type BlobVisitor<'a> = dyn FnMut(u64, Option<&[u8]>) + 'a;
 
 impl Snapshot {
+    /// The same state, for a thread that must not be held up. Its reads fail with
+    /// [`Error::NotQuick`] if they need the disk, or once they have together done about as much as
+    /// reading `effort` pairs. They can then be made on `self`.
+    pub fn quick_only(&self, effort: usize) -> Self {
+        let Content { segments, trees, blobs } = &*self.content;
+        let segments = Arc::new(segments.quick_only(effort));
+        Self { content: Arc::new(Content { segments, trees: trees.clone(), blobs: blobs.clone() }) }
+    }
+
     /// The pairs within `range`. Here and in every read, a range that ends before it starts is empty.
     pub fn range<const K: usize, const V: usize>(
         &self,

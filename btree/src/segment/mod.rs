@@ -14,6 +14,7 @@ mod writer;
 use std::any::Any;
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 pub use file::Segment;
 pub use folder::Folder;
@@ -24,11 +25,14 @@ pub use writer::Writer;
 
 use crate::blob::{BlockLink, Run};
 use crate::cache::{Keep, Key, allocated};
-use crate::filter::Filter;
+use crate::filter::{Filter, LazyFilter};
 use crate::page::{LEAF, Link, MAX_ENTRIES, Page};
 use crate::tree::Root;
 use crate::value_list::Chunk;
 use crate::{Error, Result};
+
+/// Effort is counted in rows read. Finding a page, or a place in a tree, costs about this many.
+pub const SEARCH_EFFORT: usize = 16;
 
 /// Follows links.
 pub trait Fetch {
@@ -42,9 +46,11 @@ pub trait Fetch {
 #[derive(Clone, Debug)]
 pub struct Segments {
     pub folder: Arc<Folder>,
-    pub open: BTreeMap<u64, Arc<Segment>>,
+    pub open: Arc<BTreeMap<u64, Arc<Segment>>>,
     /// Whether leaves, chunks and blocks enter the cache. Branches always do.
     keep: Keep,
+    /// Present if only quick reads are allowed.
+    effort_left: Option<Arc<AtomicUsize>>,
 }
 
 #[derive(Clone, Copy)]
@@ -56,7 +62,7 @@ enum Kind {
 
 impl Segments {
     pub fn new(folder: Arc<Folder>) -> Self {
-        Self { folder, open: BTreeMap::new(), keep: Keep::Always }
+        Self { folder, open: Arc::default(), keep: Keep::Always, effort_left: None }
     }
 
     /// The same segments, for a pass over much data that should not push queries' out of the cache.
@@ -64,8 +70,37 @@ impl Segments {
         Self { keep: Keep::Never, ..self.clone() }
     }
 
+    /// The same segments, for reads that use only the cache and take up to `effort` in all.
+    pub fn quick_only(&self, effort: usize) -> Self {
+        Self { effort_left: Some(Arc::new(effort.into())), ..self.clone() }
+    }
+
+    /// Charges a quick read. Every loop that the data can make long must call it.
+    #[inline]
+    pub fn spend(&self, effort: usize) -> Result<()> {
+        let Some(left) = &self.effort_left else { return Ok(()) };
+        let take = |left: usize| left.checked_sub(effort);
+        let spent = left.fetch_update(Ordering::Relaxed, Ordering::Relaxed, take);
+        spent.map(drop).map_err(|_| self.not_quick())
+    }
+
+    /// Counts lookups that had no filter, and says whether to build it. A quick read never does.
+    #[inline]
+    pub fn is_due(&self, filter: &LazyFilter, lookups: usize, price: usize) -> Result<bool> {
+        match self.effort_left {
+            None => Ok(filter.is_due_after(lookups, price)),
+            Some(_) if filter.would_be_due_after(lookups, price) => Err(self.not_quick()),
+            Some(_) => Ok(false),
+        }
+    }
+
+    #[cold]
+    fn not_quick(&self) -> Error {
+        Error::NotQuick { path: self.folder.path.clone() }
+    }
+
     pub fn add(&mut self, segment: Arc<Segment>) {
-        self.open.insert(segment.header.number, segment);
+        Arc::make_mut(&mut self.open).insert(segment.header.number, segment);
     }
 
     pub fn segment(&self, number: u64) -> Result<&Segment> {
@@ -87,7 +122,9 @@ impl Segments {
     /// about as much as reading all those leaves, it builds one, if the cache can keep it.
     #[inline]
     pub fn count_lookups(&self, branch: &Page, lookups: usize) -> Result<()> {
-        match branch.filter.get().is_none() && branch.filter.is_due_after(lookups, 2 * branch.len) {
+        match branch.filter.get().is_none()
+            && self.is_due(&branch.filter, lookups, 2 * branch.len)?
+        {
             true => self.build_filter(branch),
             false => Ok(()),
         }
@@ -121,8 +158,12 @@ impl Segments {
         read: impl FnOnce(&Segment) -> Result<T>,
         charge: impl FnOnce(&T) -> (usize, Keep),
     ) -> Result<Arc<T>> {
+        self.spend(SEARCH_EFFORT)?;
         if let Some(item) = self.folder.cache.get(key) {
             return Ok(item);
+        }
+        if self.effort_left.is_some() {
+            return Err(self.not_quick());
         }
         let item = Arc::new(read(self.segment(key.segment)?)?);
         let (bytes, keep) = charge(&item);

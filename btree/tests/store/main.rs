@@ -8,6 +8,7 @@ mod fixture;
 mod memory;
 mod model;
 mod power_loss;
+mod quick;
 mod structure;
 
 use std::fs;

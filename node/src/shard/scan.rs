@@ -29,6 +29,8 @@ const GLANCE_PATIENCE: Duration = Duration::from_millis(5);
 /// One thread takes this many of a glance's tasks, and gives up on the rest after this long.
 const GLANCE_TASKS: usize = 24;
 const GLANCE_TIME: Duration = Duration::from_millis(20);
+/// An async thread begins a glance's tasks for only this long, as Raft may be waiting for it.
+const QUICK_TIME: Duration = Duration::from_micros(500);
 
 struct Task {
     index: u32,
@@ -91,12 +93,29 @@ impl ScanJob {
     /// Takes the first short step of each task that is cheap and that nothing stands in the way of.
     pub async fn glance(mut self) -> Result<ScanResponse, Status> {
         self.catch_up(GLANCE_PATIENCE).await;
-        let (count, mut shares) = (self.count, Vec::new());
+        self.tasks.iter_mut().for_each(|task| task.search.only_if_indexed = true);
+        let (count, mut parts, mut shares) = (self.count, self.take_quick(), Vec::new());
         while !self.tasks.is_empty() {
             let share: Vec<_> = self.tasks.drain(..GLANCE_TASKS.min(self.tasks.len())).collect();
             shares.push(run_read(move || glance_at(share, count)));
         }
-        Ok(ScanResponse { parts: try_join_all(shares).await?.into_iter().flatten().collect() })
+        parts.extend(try_join_all(shares).await?.into_iter().flatten());
+        Ok(ScanResponse { parts })
+    }
+
+    /// Takes tasks on this thread, up to the first that has no quick answer. Waking another thread
+    /// costs more than most such reads.
+    fn take_quick(&mut self) -> Vec<ScanPart> {
+        let (started, mut parts, mut bytes) = (Instant::now(), Vec::new(), 0);
+        while started.elapsed() < QUICK_TIME
+            && let Some(page) = self.tasks.front().and_then(|task| task.quick_step(self.count))
+            && bytes + page.triples.bytes() <= RESPONSE_BYTES
+            && let Some(mut task) = self.tasks.pop_front()
+        {
+            bytes += page.triples.bytes();
+            parts.push(task.pass(page));
+        }
+        parts
     }
 
     async fn catch_up(&self, limit: Duration) {
@@ -137,7 +156,6 @@ impl ScanJob {
 fn glance_at(tasks: Vec<Task>, count: bool) -> Vec<ScanPart> {
     let (started, mut parts, mut bytes) = (Instant::now(), Vec::with_capacity(tasks.len()), 0);
     for mut task in tasks.into_iter().take_while(|_| started.elapsed() < GLANCE_TIME) {
-        task.search.only_if_indexed = true;
         let Ok(page) = task.step(count, GLANCE_TRIPLES) else { continue };
         bytes += page.triples.bytes();
         if bytes > RESPONSE_BYTES {
@@ -152,9 +170,21 @@ impl Task {
     fn step(&self, count: bool, most: u64) -> Result<Page, Status> {
         let shard = self.shard.as_ref().map_err(Status::clone)?;
         let contents = shard.replica.view()?.contents(&self.vantage, self.vantage.as_of)?;
-        let limit = (!count).then(|| self.limit.unwrap_or(u64::MAX).min(most) as usize);
+        let limit = self.limit(count, most);
         let page = contents.at(&self.vantage).and_then(|reading| reading.read(&self.search, limit));
         page.map_err(|error| shard.replica.fail(error))
+    }
+
+    /// A glance's step, if it is quick. Any failure is left for [`Self::step`] to meet.
+    fn quick_step(&self, count: bool) -> Option<Page> {
+        let view = self.shard.as_ref().ok()?.replica.view().ok()?;
+        let contents = view.contents(&self.vantage, self.vantage.as_of).ok()?;
+        let reading = contents.at(&self.vantage).ok()?;
+        reading.read_quickly(&self.search, self.limit(count, GLANCE_TRIPLES)).ok()
+    }
+
+    fn limit(&self, count: bool, most: u64) -> Option<usize> {
+        (!count).then(|| self.limit.unwrap_or(u64::MAX).min(most) as usize)
     }
 
     /// Moves on past a page, and returns it as it is sent.

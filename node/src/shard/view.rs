@@ -20,6 +20,9 @@ use super::plan::{Plan, Position, Selection};
 use super::rulebook::Rulebook;
 use crate::error::StateResult;
 
+/// A quick read may do about as much as reading this many entries.
+const QUICK_EFFORT: usize = 16_384;
+
 /// What a shard's machine publishes after each batch of commands.
 pub(crate) struct ShardView {
     pub(super) latest: Arc<Contents>,
@@ -160,6 +163,12 @@ impl Reading<'_> {
             }
             None => Ok(()),
         }
+    }
+
+    /// [`Self::read`], for a thread that must not be held up. It also fails if it needs the disk
+    /// or much work.
+    pub fn read_quickly(&self, search: &Search, limit: Option<usize>) -> StateResult<Page> {
+        Reading { trees: &self.trees.quick_only(QUICK_EFFORT), ..*self }.read(search, limit)
     }
 
     /// The next matches, at most `limit` and at least 1; or without a limit, only their number.

@@ -33,6 +33,22 @@ fn bare(text: &str) -> Term {
 }
 
 #[test]
+fn a_quick_read_neither_waits_for_the_disk_nor_copies_long_text() {
+    for (object, is_ever_quick) in [("b".to_owned(), true), ("b".repeat(1 << 20), false)] {
+        let mut rig = one_shard();
+        rig.commit(&Transaction::asserting(&[["a", "knows", &object]]));
+        rig.reopen(0);
+        let contents = rig.members[0].shard.view().latest;
+        let reading = contents.at(&Vantage { as_of: 1, ..Default::default() }).unwrap();
+        let all = Pattern::ANY.into();
+
+        assert!(reading.read_quickly(&all, Some(9)).is_err());
+        assert_eq!(reading.read(&all, Some(9)).unwrap().count, 1);
+        assert_eq!(reading.read_quickly(&all, Some(9)).is_ok(), is_ever_quick);
+    }
+}
+
+#[test]
 fn a_bare_cid_gains_its_text_and_keeps_it() {
     let (mut rig, bare) = (one_shard(), bare("bob"));
     rig.commit(&Transaction::asserting(&[["a", "knows", bare.as_str()]]));

@@ -1,5 +1,6 @@
 //! Reads the rig's shards as a router would, in tiny pages.
 
+use tercet_btree::Error::NotQuick;
 use tercet_model::{Cid, Operation, Pattern, Term, TermRef, Triple, TxId};
 use tercet_proto::internal::{PairsRequest, SearchRequest, Vantage};
 use tercet_proto::keys::{RawPair, change_at};
@@ -7,7 +8,7 @@ use tercet_proto::v1::search::Query;
 use tercet_proto::v1::{RangeSearch, Search as Wanted};
 
 use super::rig::{Rig, fingerprint};
-use crate::error::StateResult;
+use crate::error::{StateError, StateResult};
 use crate::machine::StateMachine;
 use crate::shard::changes::ChangeSearch;
 use crate::shard::view::{Reading, Search};
@@ -64,7 +65,16 @@ impl Rig {
         let predicates = kept.map(|kept| kept.iter().map(fingerprint).collect());
         let search = Search { predicates, ..pattern.map_bound(fingerprint).into() };
         let found = self.gather(at, at.tx, |reading, after| {
-            let page = reading.read(&Search { after: *after, ..search.clone() }, Some(3))?;
+            let search = Search { after: *after, ..search.clone() };
+            let quick = reading.read_quickly(&search, Some(3));
+            let page = reading.read(&search, Some(3))?;
+            match quick {
+                Ok(quick) => assert_eq!(
+                    (&quick.triples, &quick.positions, quick.next),
+                    (&page.triples, &page.positions, page.next)
+                ),
+                Err(error) => assert!(matches!(error, StateError::Store(NotQuick { .. }))),
+            }
             *after = page.next;
             Ok((
                 page.triples.iter().map(|triple| triple.map(TermRef::to_term)).collect(),
