@@ -67,7 +67,7 @@ def run(settings: Settings) -> Results:
         speed("`serve`", SERVE, VIRTUOSO, 3),
         speed(f"{NODES} nodes, {REPLICAS} replicas", CLUSTER, OXIGRAPH, 1),
         Row(
-            "Disk per replica after the last load, against Oxigraph",
+            "Disk per replica at rest, against Oxigraph",
             *disk,
             ours / theirs,
             at_most=0.5,
