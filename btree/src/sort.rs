@@ -10,6 +10,8 @@ use crate::rows::{MAX_WIDTH, at, compare, same, unrolled};
 const DIGIT_BITS: u32 = 10;
 /// With fewer rows, a radix sort's counters cost more than comparisons do.
 const RADIX_ROWS: usize = 1024;
+/// Columns count as being in order if at most one row in this many is less than the one before.
+const ROWS_PER_FALL: usize = 16;
 
 /// Sorts `rows` and drops repeats.
 pub fn sort(rows: &mut Vec<u64>, width: usize) {
@@ -73,12 +75,21 @@ macro_rules! sort_as {
                 }
             }
             // One index's rows often come in the order of another, whose columns are a suffix.
+            // A few are out of that order where the last column is no part of it.
             let mut suffixes = (1..width).map(|column| bits[column..].iter().sum::<u32>());
-            let is_in_order = |&low: &u32| packed.is_sorted_by_key(|row| row & ((1 << low) - 1));
+            let is_in_order = |&low: &u32| {
+                let suffix = |row: $integer| row & ((1 << low) - 1);
+                let mut falls = packed.windows(2).filter(|two| suffix(two[0]) > suffix(two[1]));
+                falls.nth(packed.len() / ROWS_PER_FALL).is_none()
+            };
             let sorted_bits = suffixes.find(is_in_order).unwrap_or(0);
             let unsorted_bits = bits.iter().sum::<u32>() - sorted_bits;
             if packed.len() >= RADIX_ROWS && unsorted_bits <= 5 * DIGIT_BITS {
                 radix_sort(&mut packed, unsorted_bits, |row| (row >> sorted_bits) as u64);
+                if !packed.is_sorted() {
+                    let ties = packed.chunk_by_mut(|a, b| a >> sorted_bits == b >> sorted_bits);
+                    ties.for_each(<[_]>::sort_unstable);
+                }
             } else {
                 packed.sort_unstable();
             }
@@ -144,6 +155,24 @@ mod tests {
             let mut rows: Vec<_> =
                 (0..1500).map(|_| bits.map(|bits| rng.random_range(0..1u64 << bits))).collect();
             rows.sort_by(|a, b| a[round % 5..].cmp(&b[round % 5..]));
+            let (mut flat, expected) = (rows.concat(), BTreeSet::from_iter(rows));
+
+            super::sort(&mut flat, 4);
+
+            assert_eq!(flat, expected.into_iter().flatten().collect::<Vec<_>>());
+        }
+    }
+
+    #[test]
+    fn large_batches_that_are_nearly_in_such_an_order_sort_like_a_set() {
+        let mut rng = StdRng::seed_from_u64(1);
+        for round in 0..30 {
+            let bits = [rng.random_range(1..12), rng.random_range(0..12), 20, [3, 50][round % 2]];
+            let mut rows: Vec<_> =
+                (0..1500).map(|_| bits.map(|bits| rng.random_range(0..1u64 << bits))).collect();
+            rows.sort_by(|a, b| a[1 + round % 3..].cmp(&b[1 + round % 3..]));
+            (0..20).for_each(|_| rows.swap(rng.random_range(0..1500), rng.random_range(0..1500)));
+            rows.extend_from_within(..3);
             let (mut flat, expected) = (rows.concat(), BTreeSet::from_iter(rows));
 
             super::sort(&mut flat, 4);
