@@ -181,11 +181,12 @@ impl Ledger<'_> {
         scope: Scope,
         after: &[u64],
     ) -> StateResult<Vec<u64>> {
-        let limit = self.allowance();
+        // What was written since the flip is the shard's own, and placing it would mean hashing it.
+        let (limit, flip_tx) = (self.allowance(), self.book.layout_tx);
         let (next, seen) = match scope {
             Scope::Triples(pattern) => {
                 let plan = Plan::resumed(self.store, self.book, pattern.into(), position(after)?)?;
-                let mut walk = plan.walk(true, limit, |_| true)?;
+                let mut walk = plan.walk(true, limit, |version| version.asserted <= flip_tx)?;
                 self.shorten(&mut walk)?;
                 let next = plan.next(&walk).map(Vec::from);
                 let foreign =
