@@ -15,8 +15,9 @@ pub use edit::Edit;
 pub use scan::Scan;
 
 use crate::Result;
+use crate::filter::Mark;
 use crate::page::{LEAF, Link, Page, PageLink};
-use crate::rows::{Row, Shape, Span, lower_bound};
+use crate::rows::{Row, Shape, Span, less, locate, lower_bound, same};
 use crate::segment::{Fetch, Writer};
 use crate::value_list::Chunk;
 
@@ -75,9 +76,24 @@ impl Root {
     }
 
     /// How many pairs are within `span`.
-    pub fn count(self, fetch: &dyn Fetch, span: &Span) -> Result<u64> {
-        let end = span.end.map_or(Ok(self.link.pairs), |end| self.rank(fetch, &end))?;
-        Ok(end.saturating_sub(self.rank(fetch, &span.start)?))
+    pub fn count(mut self, fetch: &dyn Fetch, span: &Span) -> Result<u64> {
+        let Some(end) = &span.end else {
+            return Ok(self.link.pairs.saturating_sub(self.rank(fetch, &span.start)?));
+        };
+        // The two ends share the start of their paths, on which a filter may spare the leaves.
+        let mark = span.first_word().map(Mark::of);
+        while self.height > LEAF {
+            let page = self.page(fetch)?;
+            if mark.is_some_and(|mark| page.filter.excludes(&mark)) {
+                return Ok(0);
+            }
+            let child = page.child_for(&span.start);
+            if child != page.child_for(end) {
+                break;
+            }
+            self = Self::child(&page, child);
+        }
+        Ok(self.rank(fetch, end)?.saturating_sub(self.rank(fetch, &span.start)?))
     }
 
     /// The pair that `rank` pairs are less than. The tree has more than `rank` pairs.
@@ -159,6 +175,17 @@ impl Piece {
             }
             _ => Ok(None),
         }
+    }
+
+    /// Moves forward to `target` and says so, if that leaves values to read.
+    fn seek(&mut self, target: &[u64]) -> bool {
+        let ((key, value), values) = (target.split_at(self.shape.key), self.values());
+        let last = values.rchunks_exact(value.len()).next();
+        let is_within = same(&self.first, key) && last.is_some_and(|last| !less(last, value));
+        if is_within {
+            self.next += locate(values, value.len(), value);
+        }
+        is_within
     }
 
     pub fn len(&self) -> usize {

@@ -90,6 +90,12 @@ impl Scan {
         if !less(&rows[rows.len() - width..], target) {
             return self.consume(fetch, gallop(rows, width, target) * width);
         }
+        if let Rest::Open(piece) = &mut self.rest
+            && piece.seek(target)
+        {
+            self.batch = FIRST_BATCH;
+            return self.refill(fetch);
+        }
         let is_left = |(branch, child): &(Arc<Page>, usize)| {
             child + 1 < branch.len && branch.compare(child + 1, target).is_le()
         };
