@@ -21,8 +21,8 @@ const INDEXES: [Tree<2, 2>; 4] =
     [Tree::new("spo"), Tree::new("pos"), Tree::new("osp"), Tree::new("log")];
 const DICTIONARY: Tree<2, 1> = Tree::new("dictionary");
 const TEXT: Blobs = Blobs::new("text");
-const BATCH: usize = 12_000;
-const CHECKPOINT_BYTES: usize = 32 << 20;
+const BATCH: usize = 128 << 10;
+const CHECKPOINT_BYTES: usize = 25 << 20;
 const CACHE_MIB: usize = 64;
 
 /// A term is a number, whose range tells its kind. Those below `ENTITY` are the vocabulary.
@@ -204,7 +204,8 @@ fn main() -> Result<(), Box<dyn Error>> {
         _ => return Err("usage: shard_load DIR TRIPLES [CACHE_MIB]".into()),
     };
     let sizes = Sizes { chunk_values: 1024, ..Sizes::default() };
-    let options = Options { sizes, cache: Cache::new(cache_mib << 20), ..Options::default() };
+    let cache = Cache::new(cache_mib << 20);
+    let options = Options { sizes, cache, lazy_merges: true, ..Options::default() };
     let store = Store::open(Path::new(dir), options)?;
     if store.saved().is_some() {
         return Err(format!("{dir} already holds a store").into());

@@ -40,6 +40,8 @@ pub(crate) enum Keep {
     Always,
     /// For scattered reads of more than the cache holds, where each item would push out its equal.
     Seldom,
+    /// Until the clock's hand comes to it, unless it is used again.
+    Briefly,
     Never,
 }
 
@@ -84,10 +86,16 @@ impl Cache {
         item.downcast().ok()
     }
 
-    pub(crate) fn insert(&self, key: Key, item: Item, bytes: usize, keep: Keep) {
-        if keep != Keep::Never {
-            self.shard(key).lock().insert(key, item, bytes + ENTRY_BYTES, keep);
-        }
+    /// Offers an item, and says whether it was taken.
+    pub(crate) fn insert<T: Any + Send + Sync>(
+        &self,
+        key: Key,
+        item: &Arc<T>,
+        bytes: usize,
+        keep: Keep,
+    ) -> bool {
+        keep != Keep::Never
+            && self.shard(key).lock().insert(key, item.clone(), bytes + ENTRY_BYTES, keep)
     }
 
     /// Charges an item for memory that it has gained, if the cache still holds it.
@@ -165,14 +173,14 @@ impl Shard {
         Some(entry.item.clone())
     }
 
-    fn insert(&mut self, key: Key, item: Item, bytes: usize, keep: Keep) {
+    fn insert(&mut self, key: Key, item: Item, bytes: usize, keep: Keep) -> bool {
         if bytes > self.capacity || self.index.contains_key(&key) {
-            return;
+            return false;
         }
         if keep == Keep::Seldom && self.used + bytes > self.capacity {
             self.declined = (self.declined + 1) % SELDOM;
             if self.declined > 0 {
-                return;
+                return false;
             }
         }
         self.used += bytes;
@@ -180,6 +188,7 @@ impl Shard {
         let lives = u8::from(keep == Keep::Always);
         self.index.insert(key, Entry { item, bytes, lives, full_lives: 1 });
         self.ring.push_back(key);
+        true
     }
 
     fn grow(&mut self, key: Key, bytes: usize) {
@@ -216,7 +225,7 @@ mod tests {
 
     fn full_shard() -> Shard {
         let mut shard = Shard::new(30);
-        (1..=3).for_each(|place| shard.insert(key(place), Arc::new(()), 10, Keep::Seldom));
+        (1..=3).for_each(|place| _ = shard.insert(key(place), Arc::new(()), 10, Keep::Seldom));
         shard
     }
 
@@ -239,7 +248,7 @@ mod tests {
     fn scattered_reads_displace_little_and_growth_is_charged() {
         let mut shard = full_shard();
 
-        (4..24).for_each(|place| shard.insert(key(place), Arc::new(()), 10, Keep::Seldom));
+        (4..24).for_each(|place| _ = shard.insert(key(place), Arc::new(()), 10, Keep::Seldom));
         assert_eq!(held(&shard), [2, 3, 19]);
 
         shard.grow(key(2), 5);
@@ -249,7 +258,7 @@ mod tests {
     #[test]
     fn the_items_of_a_removed_segment_are_dropped() {
         let cache = Cache::new(1 << 20);
-        (50..200).for_each(|place| cache.insert(key(place), Arc::new(()), 0, Keep::Always));
+        (50..200).for_each(|place| _ = cache.insert(key(place), &Arc::new(()), 0, Keep::Always));
 
         cache.forget(0, 1);
         cache.forget(1, 0);

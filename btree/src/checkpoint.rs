@@ -10,8 +10,9 @@ use crate::cleaner::{self, Usage};
 use crate::cursor::Merge;
 use crate::delta::DeltaSlice;
 use crate::layers::{BlobLayers, TreeLayers};
-use crate::levels::{Arrival, is_untidy};
+use crate::levels::Arrival;
 use crate::manifest::{Level, Manifest, Named, StoredTree};
+use crate::policy::Policy;
 use crate::rows::Span;
 use crate::segment::{Segment, Writer};
 use crate::snapshot::Content;
@@ -62,6 +63,7 @@ pub struct Checkpoint {
     pub(crate) applied_index: u64,
     pub(crate) state: Vec<u8>,
     pub(crate) promotion_threshold: usize,
+    pub(crate) lazy_merges: bool,
     pub(crate) sizes: Sizes,
     pub(crate) workroom: Workroom,
     pub(crate) compacting: bool,
@@ -141,11 +143,11 @@ impl Checkpoint {
         let (mut trees, mut arrivals) = (Named::new(), Vec::new());
         for (index, tree) in self.content.trees.iter().enumerate() {
             trees.push((tree.name.clone(), tree.stored.clone()));
-            let is_to_tidy = self.tidying && is_untidy(&tree.stored);
-            if !tree.runs.is_empty() || tree.stored.is_merging() || is_to_tidy {
+            let policy = self.policy(tree);
+            if !tree.runs.is_empty() || policy.has_work(&tree.stored) {
                 let edit = Edit::new(tree.stored.shape, self.promotion_threshold);
                 let runs = tree.runs.iter().map(|run| run.as_slice()).collect();
-                arrivals.push((index, Arrival::new(writer, edit, &tree.stored, runs)?));
+                arrivals.push((index, Arrival::new(writer, edit, policy, &tree.stored, runs)?));
             }
         }
         for only_appends in [true, false] {
@@ -161,9 +163,17 @@ impl Checkpoint {
         for (index, arrival) in &arrivals {
             let _room = self.workroom.take(MERGE_COPIES * arrival.gathered_bytes());
             let (name, tree) = &mut trees[*index];
-            *tree = writer.rewrite(name, tree, |to, tree| arrival.merge(to, tree, self.tidying))?;
+            *tree = writer.rewrite(name, tree, |to, tree| arrival.merge(to, tree))?;
         }
         Ok(trees)
+    }
+
+    fn policy(&self, tree: &TreeLayers) -> Policy {
+        let words: usize = tree.runs.iter().map(|run| run.words()).sum();
+        // A few reads beside a few writes are no reason to merge much.
+        let rows = (words / tree.stored.shape.width()).max(self.sizes.level_pairs) as u64;
+        let patience = self.lazy_merges.then(|| tree.demand.take_patience(rows));
+        Policy { patience, tidying: self.tidying }
     }
 
     fn rebuild_tree(&self, writer: &mut Writer, tree: &Arc<TreeLayers>) -> Result<Arc<StoredTree>> {
@@ -200,7 +210,13 @@ impl Checkpoint {
             true => older.map(|usage| usage.segment).collect(),
             false => {
                 let segment_bytes = self.sizes.segment_bytes as u64;
-                cleaner::choose(older.collect(), writer.written_bytes(), segment_bytes)
+                let upper = manifest.trees.iter().flat_map(|(_, tree)| tree.levels.iter().skip(1));
+                cleaner::choose(
+                    older.collect(),
+                    upper.count(),
+                    writer.written_bytes(),
+                    segment_bytes,
+                )
             }
         };
         writer.activity.segments_cleaned += vacate.len() as u64;

@@ -4,7 +4,11 @@ use std::collections::BTreeSet;
 
 /// Dead bytes may reach the live bytes divided by this before half-live segments are cleaned.
 const LIVE_PER_DEAD: u64 = 6;
-/// The newest small segments are left alone, as most hold upper levels that will soon be merged.
+/// A segment is small below the live bytes divided by this, within a sixteenth and a quarter of a
+/// full one. So a store copies little for the sake of fewer files until it has about this many.
+const FILES: u64 = 1024;
+/// The newest small segments are left alone, as most hold upper levels that will soon be merged:
+/// this many, or one for each such level if that is more.
 const RECENT_SEGMENTS: usize = 12;
 /// More small segments than this, beside those, are folded together until a quarter as many are left.
 const SMALL_SEGMENTS: usize = 20;
@@ -23,7 +27,12 @@ pub struct Usage {
 ///
 /// Each of the two rules copies about as much as the checkpoint wrote, or one segment if that is
 /// more. That keeps pace with the writes, and keeps a small checkpoint short.
-pub fn choose(mut older: Vec<Usage>, written: u64, segment_bytes: u64) -> BTreeSet<u64> {
+pub fn choose(
+    mut older: Vec<Usage>,
+    upper_levels: usize,
+    written: u64,
+    segment_bytes: u64,
+) -> BTreeSet<u64> {
     let budget = written.max(segment_bytes);
     let mut chosen = BTreeSet::new();
 
@@ -44,9 +53,10 @@ pub fn choose(mut older: Vec<Usage>, written: u64, segment_bytes: u64) -> BTreeS
         dead = dead.saturating_sub(usage.dead);
     }
 
-    older.retain(|usage| usage.live < segment_bytes / 4 && !chosen.contains(&usage.segment));
+    let small = (live / FILES).clamp(segment_bytes / 16, segment_bytes / 4);
+    older.retain(|usage| usage.live < small && !chosen.contains(&usage.segment));
     older.sort_by_key(|usage| usage.segment);
-    older.truncate(older.len().saturating_sub(RECENT_SEGMENTS));
+    older.truncate(older.len().saturating_sub(RECENT_SEGMENTS.max(upper_levels)));
     if older.len() > SMALL_SEGMENTS {
         older.sort_by_key(|usage| usage.live);
         let mut copied = 0;
@@ -59,4 +69,30 @@ pub fn choose(mut older: Vec<Usage>, written: u64, segment_bytes: u64) -> BTreeS
         }
     }
     chosen
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const FULL: u64 = 16 << 20;
+
+    /// How many are vacated of `count` segments that are wholly live.
+    fn vacated(count: u64, live: u64, upper_levels: usize) -> usize {
+        let older = (0..count).map(|segment| Usage { segment, live, dead: 0, merging: false });
+        choose(older.collect(), upper_levels, 0, FULL).len()
+    }
+
+    #[test]
+    fn segments_of_a_fair_size_are_folded_only_in_a_store_of_very_many() {
+        assert_eq!(vacated(FILES - 1, FULL / 8, 0), 0);
+        assert_eq!(vacated(FILES + 100, FULL / 8, 0), 8);
+        assert_eq!(vacated(10 * FILES, FULL / 4, 0), 0);
+    }
+
+    #[test]
+    fn small_segments_are_folded_unless_levels_account_for_them() {
+        assert_eq!(vacated(50, FULL / 32, 0), 32);
+        assert_eq!(vacated(50, FULL / 32, 30), 0);
+    }
 }

@@ -4,6 +4,7 @@ use std::cmp::Ordering;
 use std::iter::FusedIterator;
 use std::sync::Arc;
 
+use crate::demand::Demand;
 use crate::filter::{LazyFilter, Mark};
 use crate::layers::{TreeLayers, TreeRun};
 use crate::rows::{Row, Span, compare, gallop, less, locate, same};
@@ -114,6 +115,8 @@ pub(crate) struct Merge {
     consumed: usize,
     batch: usize,
     window: Window,
+    /// Where seeks are counted, once the sources are open.
+    demand: Option<Arc<Demand>>,
 }
 
 impl Merge {
@@ -135,6 +138,7 @@ impl Merge {
             consumed: 0,
             batch: 1,
             window: Window::default(),
+            demand: None,
         }
     }
 
@@ -166,6 +170,7 @@ impl Merge {
                 self.span.start = Row::new(target);
             }
             Progress::Open(sources) => {
+                self.demand.iter().for_each(|demand| demand.add_seek());
                 match sources.iter_mut().try_for_each(|s| s.seek(&*self.segments, target)) {
                     Ok(()) => sources.retain(|source| source.is_within(&self.span)),
                     Err(error) => self.progress = Progress::Failed(Box::new(error)),
@@ -182,11 +187,13 @@ impl Merge {
         let mut sources = match std::mem::replace(&mut self.progress, Progress::Open(Vec::new())) {
             Progress::Unopened(tree) => {
                 self.segments.spend(SEARCH_EFFORT)?;
+                let demand = tree.demand_for_merges().inspect(|demand| demand.add_search());
                 let read = point::read(&self.segments, &tree, &self.span, &mut self.rows);
                 if read.inspect_err(|_| self.rows.clear())? {
                     return Ok(!self.rows.is_empty());
                 }
                 self.rows.clear();
+                self.demand = demand.cloned();
                 self.open(&tree)?
             }
             Progress::Open(sources) if sources.is_empty() => return Ok(false),

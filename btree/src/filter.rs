@@ -4,6 +4,7 @@
 //! buffer. Each is built once lookups have wasted about as much time as that takes.
 
 use std::hash::BuildHasher;
+use std::hint::black_box;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -13,6 +14,8 @@ use crate::cpu::fastest;
 
 /// At 16 bits a word, one absent word in about 400 gets through, and each costs a read of a leaf.
 const WORDS_PER_BLOCK: usize = 8;
+/// Reading this many cache lines in order takes about as long as reading one at random.
+const LINES_PER_TEST: usize = 4;
 
 /// A word's bits are all in one block, so a test costs one cache miss.
 #[derive(Clone, Copy, Debug, Default)]
@@ -60,6 +63,15 @@ impl Filter {
             },
         );
         filter
+    }
+
+    /// Brings all of it into the processor's cache, if this many tests will touch much. Memory is
+    /// far faster in order. These are real loads, as a burst of prefetches gains half as much.
+    pub fn warm_for(&self, tests: usize) {
+        let lines = self.0.chunks(64 / size_of::<Block>());
+        if LINES_PER_TEST * tests >= lines.len() {
+            black_box(lines.fold(0, |all, line| all | line[0].0[0]));
+        }
     }
 
     #[inline(always)]

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use crate::Result;
 use crate::blob::{self, Run};
 use crate::delta::Delta;
+use crate::demand::Demand;
 use crate::filter::{Filter, LazyFilter};
 use crate::manifest::StoredTree;
 use crate::rows::Shape;
@@ -103,6 +104,8 @@ pub struct Layers<R> {
     pub stored: Arc<StoredTree>,
     /// Oldest first. Snapshots share them, so a run that is shared never changes.
     pub runs: Vec<Arc<R>>,
+    /// Every snapshot's reads count towards it.
+    pub demand: Arc<Demand>,
     /// How many runs the checkpoint under way is writing. `None` if the tree was made or cleared
     /// after it began, so that what it writes is of no use.
     frozen: Option<usize>,
@@ -116,13 +119,14 @@ impl<R> Clone for Layers<R> {
     fn clone(&self) -> Self {
         let mut runs = Vec::with_capacity(self.runs.len() + 1);
         runs.extend_from_slice(&self.runs);
-        Self { name: self.name.clone(), stored: self.stored.clone(), runs, frozen: self.frozen }
+        let (name, stored, demand) = (self.name.clone(), self.stored.clone(), self.demand.clone());
+        Self { name, stored, runs, demand, frozen: self.frozen }
     }
 }
 
 impl<R: BufferRun> Layers<R> {
     pub fn new(name: Arc<str>, stored: Arc<StoredTree>) -> Self {
-        Self { name, stored, runs: Vec::new(), frozen: None }
+        Self { name, stored, runs: Vec::new(), demand: Arc::default(), frozen: None }
     }
 
     pub fn empty(name: &str, shape: Shape) -> Self {
@@ -175,6 +179,12 @@ impl TreeLayers {
         self.runs.iter().fold(self.stored.len(), |len, run| {
             len.saturating_add(rows(&run.inserts)).saturating_sub(rows(&run.removes))
         })
+    }
+
+    /// Where a read is counted, if a merge could have made it cheaper.
+    #[inline]
+    pub fn demand_for_merges(&self) -> Option<&Arc<Demand>> {
+        (self.stored.levels.len() > 1).then_some(&self.demand)
     }
 
     pub fn push(&mut self, delta: Delta) {

@@ -1,29 +1,22 @@
-//! Decides which level of a tree each buffered row goes to, and which levels merge.
+//! Takes each buffered row to a level of its tree, and carries out merges of levels.
 //!
 //! Merging a few rows into each leaf of a large tree rewrites all of it. So scattered changes make
-//! a new level, and a level merges with those above it once they have grown to its size. As in a
-//! binary counter, a row is then written about once for each fourfold growth of its tree. Appends
-//! and dense removes touch few leaves, and go straight to where they belong.
-//!
-//! Reads pay for each level, so a caller with time to spare can tidy: levels then merge far sooner.
+//! a new level, which merges with others when the [`Policy`] says so. Appends and dense removes
+//! touch few leaves, and go straight to where they belong.
 
 use crate::Result;
 use crate::delta::{Delta, DeltaSlice};
 use crate::manifest::{Level, StoredTree};
+use crate::policy::Policy;
 use crate::rows::{Row, Span, same};
 use crate::segment::{Fetch, Writer};
-use crate::tree::{Append, Drain, Edit, Root, Scan, pairs};
+use crate::tree::{Append, Drain, Edit, Root, Scan};
 use crate::window::{Side, WINDOW_ROWS, Window, net, sides};
 
 /// A tree of one level is edited in place while it has fewer than this many times `level_pairs`.
 const SMALL_TREE: u64 = 8;
 /// Removes are dense where the tree has at most this many rows for each of them.
 const DENSE: u64 = 4;
-/// Removes slow reads until they meet their pairs, so all levels merge at one in this many inserts.
-const INSERTS_PER_REMOVE: u64 = 16;
-/// Tidying merges a level with those above it unless it has over this many times their rows. That
-/// bounds how often a trickle of writes can rewrite it.
-const TIDY_RATIO: u64 = 8;
 /// A checkpoint takes a merge further by this many rows for each that it brings to the tree,
 const PACE: u64 = 8;
 /// or by this many times `level_pairs` if that is more.
@@ -32,6 +25,7 @@ const LEAST_STEP: u64 = 128;
 /// The buffered changes of one tree, on their way into its levels.
 pub struct Arrival<'a> {
     edit: Edit<'static>,
+    policy: Policy,
     /// Oldest first.
     runs: Vec<DeltaSlice<'a>>,
     /// The parts of the runs that lie beyond all that the tree holds.
@@ -45,6 +39,7 @@ impl<'a> Arrival<'a> {
     pub fn new(
         writer: &Writer,
         edit: Edit<'static>,
+        policy: Policy,
         tree: &StoredTree,
         mut runs: Vec<DeltaSlice<'a>>,
     ) -> Result<Self> {
@@ -61,7 +56,7 @@ impl<'a> Arrival<'a> {
                 (runs, appended) = (within, beyond);
             }
         }
-        Ok(Self { edit, runs, appended, budget, in_place })
+        Ok(Self { edit, policy, runs, appended, budget, in_place })
     }
 
     /// Whether all of it is appended.
@@ -97,7 +92,7 @@ impl<'a> Arrival<'a> {
     }
 
     /// The second step: adds the other rows, and takes each merge that is under way further.
-    pub fn merge(&self, writer: &mut Writer, tree: &mut StoredTree, tidying: bool) -> Result<()> {
+    pub fn merge(&self, writer: &mut Writer, tree: &mut StoredTree) -> Result<()> {
         let (edit, width) = (self.edit, tree.shape.width());
         if self.gathered_bytes() == 0 {
             self.add_level(writer, tree, &self.runs)?;
@@ -110,7 +105,7 @@ impl<'a> Arrival<'a> {
                 self.add_level(writer, tree, &[delta.as_slice()])?;
             }
         }
-        if tidying && let Some(first) = first_to_tidy(tree) {
+        if let Some(first) = self.policy.first_overdue(tree) {
             tree.start_merge(first);
         }
         let mut index = 0;
@@ -136,11 +131,15 @@ impl<'a> Arrival<'a> {
         runs: &[DeltaSlice],
     ) -> Result<()> {
         tree.drop_empty_levels();
-        let (edit, arriving) = (self.edit, rows_of(runs, tree.shape.width()));
+        let (edit, width) = (self.edit, tree.shape.width());
+        let arriving = rows_of(runs, width);
         if arriving == 0 {
             return Ok(());
         }
-        let first = first_to_merge(tree, runs, writer.sizes.level_pairs as u64);
+        let removes = runs.iter().map(|run| (run.removes.len() / width) as u64).sum();
+        let first =
+            self.policy.first_to_absorb(tree, arriving, removes, writer.sizes.level_pairs as u64);
+        let first = first.unwrap_or(tree.levels.len());
         let rows = tree.levels[first..].iter().map(Level::rows).fold(arriving, u64::saturating_add);
         let kept = if rows <= self.budget { first } else { tree.levels.len() };
         let (mut level, sources) = (Level::default(), &mut tree.levels.split_off(kept));
@@ -170,41 +169,6 @@ fn end_of(fetch: &dyn Fetch, tree: &StoredTree) -> Result<Option<Row>> {
         }
     }
     Ok(Some(end))
-}
-
-/// The lowest level that should merge with all above it and with `runs`.
-fn first_to_merge(tree: &StoredTree, runs: &[DeltaSlice], level_pairs: u64) -> usize {
-    let (levels, width) = (&tree.levels, tree.shape.width());
-    let free = tree.first_free_level();
-    let mut above = rows_of(runs, width);
-    let mut removes: u64 = runs.iter().map(|run| (run.removes.len() / width) as u64).sum();
-    let mut first = levels.len();
-    for (index, level) in levels.iter().enumerate().skip(free).rev() {
-        if level.rows() <= above.max(level_pairs) {
-            first = index;
-        }
-        above = above.saturating_add(level.rows());
-        removes = removes.saturating_add(pairs(level.removes));
-    }
-    let is_cluttered = removes.saturating_mul(INSERTS_PER_REMOVE) >= above.saturating_sub(removes);
-    if free == 0 && is_cluttered { 0 } else { first }
-}
-
-/// The lowest level that tidying would merge with all above it.
-fn first_to_tidy(tree: &StoredTree) -> Option<usize> {
-    let (mut first, mut above) = (None, 0u64);
-    for (index, level) in tree.levels.iter().enumerate().skip(tree.first_free_level()).rev() {
-        if above > 0 && level.rows() <= above.saturating_mul(TIDY_RATIO) {
-            first = Some(index);
-        }
-        above = above.saturating_add(level.rows());
-    }
-    first
-}
-
-/// Whether tidying has a merge to start or to go on with.
-pub fn is_untidy(tree: &StoredTree) -> bool {
-    tree.is_merging() || first_to_tidy(tree).is_some()
 }
 
 /// Moves rows from the start of some levels and runs to the end of a target.

@@ -38,7 +38,7 @@
 //! | Writing | `store` sorts each batch into a `delta`, and adds it to the tree's `layers` |
 //! | Reading | `snapshot` merges the layers through a `cursor`, also `backward`, or goes past each `filter` to a `point` or in a bulk `probe` |
 //! | Merging | reads, the buffer and checkpoints all merge by `window`, two layers at a time in `union` |
-//! | Saving | `checkpoint` adds the buffer to the `levels`, runs the `cleaner`, and commits a `manifest`, which `saved` recovers and `survey` checks |
+//! | Saving | `checkpoint` adds the buffer to the `levels`, which merge as `policy` and `demand` say, runs the `cleaner`, and commits a `manifest`, which `saved` recovers and `survey` checks |
 //! | Structures | a `tree` is `page`s of `packed` columns of `bits`, and `value_list` chunks; a `blob` map is blocks under a tree |
 //! | Files | `segment` writes HDF5, and reads it by offset through the `cache` |
 //!
@@ -57,6 +57,7 @@ mod cleaner;
 mod cpu;
 mod cursor;
 mod delta;
+mod demand;
 mod entries;
 mod error;
 mod filter;
@@ -73,6 +74,7 @@ mod packed;
 mod page;
 mod pair;
 mod point;
+mod policy;
 mod probe;
 mod rows;
 mod saved;

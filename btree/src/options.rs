@@ -11,6 +11,9 @@ use crate::{Cache, Workroom};
 pub struct Options {
     /// When a leaf overflows, keys with more values than this move to value lists. Default 100.
     pub promotion_threshold: usize,
+    /// Whether the levels of a tree that is written far more than it is read wait longer to merge.
+    /// It is for callers who [tidy](crate::Checkpoint::tidying) when writes stop. Default false.
+    pub lazy_merges: bool,
     /// Holds pages, list chunks and blob blocks. Default: 128 MiB, not shared.
     pub cache: Cache,
     /// Where checkpoints gather changes that they cannot stream. Default: 128 MiB, not shared.
@@ -25,6 +28,7 @@ impl Default for Options {
     fn default() -> Self {
         Self {
             promotion_threshold: 100,
+            lazy_merges: false,
             cache: Cache::new(128 << 20),
             workroom: Workroom::new(128 << 20),
             disk: Arc::new(OsDisk),

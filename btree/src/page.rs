@@ -96,6 +96,11 @@ impl Page {
         vec![0; PAGE_BYTES]
     }
 
+    /// Its [`Page::buffer`], for another page.
+    pub fn into_buffer(self) -> Vec<u8> {
+        self.bytes
+    }
+
     /// Checks and decodes a filled [`Page::buffer`].
     pub fn decode(bytes: Vec<u8>, segment: u64, slot: u64) -> Option<Self> {
         let (stored, rest) = bytes.get(..PAGE_BYTES)?.split_first_chunk()?;

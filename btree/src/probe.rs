@@ -10,7 +10,7 @@ use crate::filter::{Filter, Mark};
 use crate::layers::TreeLayers;
 use crate::page::{LEAF, Page};
 use crate::rows::{Row, Shape, Span, at, gallop, less, locate, same};
-use crate::segment::Segments;
+use crate::segment::{LEAVES_AT_ONCE, Leaves, Segments};
 use crate::tree::Root;
 
 /// This many searches of leaves are begun together, so that their cache misses overlap.
@@ -38,6 +38,7 @@ impl<'a> FirstValues<'a> {
         let count = marks.len();
         let (found, values) = (vec![false; count], vec![0; count * shape.value]);
         let mut firsts = Self { shape, keys, marks, found, values, in_doubt: Vec::new() };
+        tree.demand_for_merges().inspect(|demand| demand.add_bulk_lookup(count));
         for (root, removes) in tree.stored.roots() {
             firsts.probe_disk(segments, root, removes)?;
         }
@@ -75,6 +76,7 @@ impl<'a> FirstValues<'a> {
     /// Those of the keys that `filter` lets through.
     fn candidates(&self, keys: Range<usize>, filter: Option<&Filter>) -> Vec<usize> {
         let Some(filter) = filter else { return keys.collect() };
+        filter.warm_for(keys.len());
         // With no branch on the outcome, the processor runs ahead and overlaps the cache misses.
         let (mut passed, mut count) = (vec![0; keys.len()], 0);
         for (mark, index) in self.marks[keys.clone()].iter().zip(keys) {
@@ -87,7 +89,7 @@ impl<'a> FirstValues<'a> {
 
     fn probe_disk(&mut self, segments: &Segments, root: Root, removes: bool) -> Result<()> {
         let (key_width, count) = (self.shape.key, self.marks.len());
-        let mut from = 0;
+        let (mut from, mut leaves) = (0, Leaves::new(segments, Keep::Seldom));
         while from < count {
             let least = Row::padded(self.key(from), self.shape.width());
             let (subtree, next) = root.subtree_for(segments, LEAF + 1, &least)?;
@@ -107,7 +109,7 @@ impl<'a> FirstValues<'a> {
             } else {
                 segments.count_lookups(&page, FOLLOWERS * (to - from))?;
                 let candidates = self.candidates(from..to, page.filter.get());
-                self.probe_leaves(segments, &page, &candidates, removes)?;
+                self.probe_leaves(&mut leaves, &page, &candidates, removes)?;
             }
             from = to;
         }
@@ -116,33 +118,35 @@ impl<'a> FirstValues<'a> {
 
     fn probe_leaves(
         &mut self,
-        segments: &Segments,
+        leaves: &mut Leaves,
         branch: &Page,
         candidates: &[usize],
         removes: bool,
     ) -> Result<()> {
-        let mut leaves: Vec<(usize, Arc<Page>)> = Vec::with_capacity(OVERLAP + 1);
-        let mut searches = Vec::with_capacity(OVERLAP);
+        // Each is a key, and the place of its leaf among `children`.
+        let (mut searches, mut children) = (Vec::with_capacity(candidates.len()), Vec::new());
         let mut entry = 0;
-        for some in candidates.chunks(OVERLAP) {
-            leaves.drain(..leaves.len().saturating_sub(1));
-            for &index in some {
-                let key = self.key(index);
-                if entry < branch.len && branch.compare(entry, key).is_le() {
-                    entry = self.probe_page(branch, entry, index, removes);
-                }
-                // The key's first pair may also lie within the child before that entry.
-                let Some(child) = entry.checked_sub(1) else { continue };
-                if leaves.last().is_none_or(|&(open, _)| open != child) {
-                    let leaf = Root::child(branch, child);
-                    let page = segments.page_kept(&leaf.link, Keep::Seldom)?;
-                    leaves.push((child, leaf.checked(page, segments)?));
-                }
-                leaves[leaves.len() - 1].1.prefetch(key);
-                searches.push((index, leaves.len() - 1));
+        for &index in candidates {
+            if entry < branch.len && branch.compare(entry, self.key(index)).is_le() {
+                entry = self.probe_page(branch, entry, index, removes);
             }
-            for (index, leaf) in searches.drain(..) {
-                self.probe_page(&leaves[leaf].1, 0, index, removes);
+            // The key's first pair may also lie within the child before that entry.
+            let Some(child) = entry.checked_sub(1) else { continue };
+            if children.last() != Some(&child) {
+                children.push(child);
+            }
+            searches.push((index, children.len() - 1));
+        }
+        let batches = searches.chunk_by(|a, b| a.1 / LEAVES_AT_ONCE == b.1 / LEAVES_AT_ONCE);
+        for (searches, children) in batches.zip(children.chunks(LEAVES_AT_ONCE)) {
+            let leaves = leaves.read(branch, children.iter().copied())?;
+            for some in searches.chunks(OVERLAP) {
+                for &(index, leaf) in some {
+                    leaves[leaf % LEAVES_AT_ONCE].prefetch(self.key(index));
+                }
+                for &(index, leaf) in some {
+                    self.probe_page(&leaves[leaf % LEAVES_AT_ONCE], 0, index, removes);
+                }
             }
         }
         Ok(())

@@ -57,6 +57,7 @@ impl Content {
     fn count(&self, name: &str, shape: Shape, span: &Span) -> Result<u64> {
         let Some(tree) = self.tree(name, shape)? else { return Ok(0) };
         self.segments.spend(SEARCH_EFFORT)?;
+        tree.demand_for_merges().inspect(|demand| demand.add_search());
         // Indexed by whether the layer holds removes.
         let mut counts = [0u64; 2];
         for (root, removes) in tree.stored.roots() {

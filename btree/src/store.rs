@@ -7,8 +7,8 @@ use std::sync::Arc;
 use crate::checkpoint::Turns;
 use crate::delta::Delta;
 use crate::layers::{BlobLayers, BufferRun, Layers, TreeLayers};
-use crate::levels::is_untidy;
 use crate::manifest::Named;
+use crate::policy::is_untidy;
 use crate::rows::{Shape, Span, difference, same};
 use crate::segment::{Folder, Segments};
 use crate::snapshot::Content;
@@ -25,6 +25,7 @@ pub struct Store {
     saved: Option<Saved>,
     turns: Arc<Turns>,
     promotion_threshold: usize,
+    lazy_merges: bool,
     sizes: Sizes,
     workroom: Workroom,
     buffered_bytes: usize,
@@ -61,6 +62,7 @@ impl Store {
             saved,
             turns: Arc::default(),
             promotion_threshold: options.promotion_threshold,
+            lazy_merges: options.lazy_merges,
             sizes: options.sizes.clamped(),
             workroom: options.workroom,
             buffered_bytes: 0,
@@ -203,6 +205,7 @@ impl Store {
             applied_index,
             state,
             promotion_threshold: self.promotion_threshold,
+            lazy_merges: self.lazy_merges,
             sizes: self.sizes,
             workroom: self.workroom.clone(),
             compacting: false,

@@ -12,7 +12,7 @@ mod patient;
 
 use std::fmt::Debug;
 use std::fs::{self, OpenOptions};
-use std::io;
+use std::io::{self, IoSliceMut};
 use std::os::unix::fs::{DirBuilderExt, FileExt};
 use std::path::Path;
 
@@ -22,6 +22,14 @@ pub use patient::PatientDisk;
 pub trait File: Debug + Send + Sync {
     /// Fills `buffer` from `offset`, or fails.
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()>;
+    /// Fills each of `buffers` in turn from `offset`, or fails.
+    fn read_vectored_at(&self, buffers: &mut [IoSliceMut], mut offset: u64) -> io::Result<()> {
+        for buffer in buffers {
+            self.read_at(buffer, offset)?;
+            offset += buffer.len() as u64;
+        }
+        Ok(())
+    }
     /// Writes all of `data` at `offset`. It is durable only after [`File::sync`].
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()>;
     /// The file's length in bytes.
@@ -129,6 +137,18 @@ impl File for fs::File {
         self.read_exact_at(buffer, offset)
     }
 
+    fn read_vectored_at(&self, mut buffers: &mut [IoSliceMut], mut offset: u64) -> io::Result<()> {
+        while buffers.iter().any(|buffer| !buffer.is_empty()) {
+            let read = rustix::io::retry_on_intr(|| rustix::io::preadv(self, buffers, offset))?;
+            if read == 0 {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+            IoSliceMut::advance_slices(&mut buffers, read);
+            offset += read as u64;
+        }
+        Ok(())
+    }
+
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
         self.write_all_at(data, offset)
     }
@@ -161,5 +181,21 @@ mod tests {
 
         assert_eq!(fs::read(dir.join("id")).unwrap(), b"new");
         assert_eq!(fs::read_dir(&dir).unwrap().count(), 1);
+    }
+
+    #[test]
+    fn a_vectored_read_fills_every_buffer_or_fails() {
+        let file = tempfile::tempfile().unwrap();
+        // More buffers than the system takes in one call.
+        let content: Vec<u8> = (0..=u8::MAX).cycle().take(6001).collect();
+        File::write_at(&file, &content, 0).unwrap();
+        let read = |offset| {
+            let mut bytes = vec![0; 6000];
+            let mut buffers: Vec<_> = bytes.chunks_mut(3).map(IoSliceMut::new).collect();
+            File::read_vectored_at(&file, &mut buffers, offset).map(|()| bytes)
+        };
+
+        assert_eq!(read(1).unwrap(), content[1..]);
+        assert_eq!(read(2).unwrap_err().kind(), io::ErrorKind::UnexpectedEof);
     }
 }

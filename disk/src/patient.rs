@@ -232,6 +232,10 @@ impl File for PatientFile {
         self.file.read_at(buffer, offset)
     }
 
+    fn read_vectored_at(&self, buffers: &mut [io::IoSliceMut], offset: u64) -> io::Result<()> {
+        self.file.read_vectored_at(buffers, offset)
+    }
+
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
         self.shared.with_room(&self.path, data.len(), || self.file.write_at(data, offset))
     }

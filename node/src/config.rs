@@ -40,7 +40,8 @@ pub struct NodeConfig {
     pub buffer_bytes: usize,
     /// The size past which the WAL is trimmed even if a follower still needs it.
     pub wal_bytes: u64,
-    /// Whether quiet replicas merge the levels of their trees, which makes reads faster.
+    /// Whether quiet replicas merge the levels of their trees, which makes reads faster. Busy ones
+    /// then put off the merges that few reads would gain from.
     pub tidy: bool,
     /// In a new cluster, a key with more values than this can move to a value list.
     pub promotion_threshold: u64,

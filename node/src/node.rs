@@ -226,6 +226,7 @@ impl Node {
                 cache,
                 workroom,
                 sizes,
+                lazy_merges: self.config.tidy,
                 disk: Arc::new(disk.clone()),
                 ..Options::default()
             },

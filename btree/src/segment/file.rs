@@ -1,6 +1,6 @@
 //! One published segment, read by offset.
 
-use std::io;
+use std::io::{self, IoSliceMut};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -82,11 +82,32 @@ impl Segment {
     }
 
     pub fn page(&self, slot: u64) -> Result<Page> {
-        if slot >= self.header.pages.length / PAGE_BYTES as u64 {
-            return Err(self.corrupt(format!("it has no page {slot}")));
-        }
         let mut bytes = Page::buffer();
-        self.read_at(&mut bytes, self.header.pages.offset + slot * PAGE_BYTES as u64)?;
+        self.read_at(&mut bytes, self.offset_of_pages(slot, 1)?)?;
+        self.decode_page(bytes, slot)
+    }
+
+    /// The pages from slot `first` on, one in each [`Page::buffer`], with one call to the disk.
+    pub fn pages(
+        &self,
+        first: u64,
+        mut buffers: Vec<Vec<u8>>,
+    ) -> Result<impl Iterator<Item = Result<Page>>> {
+        let offset = self.offset_of_pages(first, buffers.len() as u64)?;
+        let mut slices: Vec<_> = buffers.iter_mut().map(|bytes| IoSliceMut::new(bytes)).collect();
+        self.file.read_vectored_at(&mut slices, offset).map_err(|error| self.unread(error))?;
+        Ok(buffers.into_iter().zip(first..).map(|(bytes, slot)| self.decode_page(bytes, slot)))
+    }
+
+    fn offset_of_pages(&self, first: u64, count: u64) -> Result<u64> {
+        let slots = self.header.pages.length / PAGE_BYTES as u64;
+        if count > slots.saturating_sub(first) {
+            return Err(self.corrupt(format!("it has no page {}", first.max(slots))));
+        }
+        Ok(self.header.pages.offset + first * PAGE_BYTES as u64)
+    }
+
+    fn decode_page(&self, bytes: Vec<u8>, slot: u64) -> Result<Page> {
         Page::decode(bytes, self.header.number, slot)
             .ok_or_else(|| self.corrupt(format!("page {slot} fails its checksum")))
     }
@@ -145,10 +166,14 @@ impl Segment {
     }
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> Result<()> {
-        self.file.read_at(buffer, offset).map_err(|error| match error.kind() {
+        self.file.read_at(buffer, offset).map_err(|error| self.unread(error))
+    }
+
+    fn unread(&self, error: io::Error) -> Error {
+        match error.kind() {
             io::ErrorKind::UnexpectedEof => self.corrupt("it is cut short"),
             _ => Error::io(&self.path)(error),
-        })
+        }
     }
 }
 

@@ -2,13 +2,14 @@
 //!
 //! A [`Writer`] gathers pages, list chunks and blob blocks in a `draft`. libhdf5 lays the draft out
 //! as an `image`, which the [`Folder`] publishes. From then on it is read by offset, as its
-//! `header` directs, through [`Fetch`].
+//! `header` directs, through [`Fetch`], or in bulk through [`Leaves`].
 
 mod draft;
 mod file;
 mod folder;
 mod header;
 mod image;
+mod leaves;
 mod writer;
 
 use std::any::Any;
@@ -21,13 +22,13 @@ pub use folder::Folder;
 pub use header::FORMAT_VERSION;
 #[cfg(debug_assertions)]
 pub use header::{ChunkPlace, HEADER_BYTES, Header};
+pub use leaves::{LEAVES_AT_ONCE, Leaves};
 pub use writer::Writer;
 
 use crate::blob::{BlockLink, Run};
 use crate::cache::{Keep, Key, allocated};
 use crate::filter::{Filter, LazyFilter};
 use crate::page::{LEAF, Link, MAX_ENTRIES, Page};
-use crate::tree::Root;
 use crate::value_list::Chunk;
 use crate::{Error, Result};
 
@@ -108,16 +109,6 @@ impl Segments {
         segment.ok_or_else(|| self.corrupt(number, "the manifest omits it"))
     }
 
-    /// The page of `link`. If it is a leaf, `keep` says whether it enters the cache.
-    #[inline]
-    pub fn page_kept(&self, link: &Link, keep: Keep) -> Result<Arc<Page>> {
-        self.cached(
-            self.key(link.segment, Kind::Page, link.slot),
-            |segment| segment.page(link.slot),
-            |page| (page.memory(), if page.height > LEAF { Keep::Always } else { keep }),
-        )
-    }
-
     /// Notes lookups in the leaves of `branch` that a filter might have spared. Once they have cost
     /// about as much as reading all those leaves, it builds one, if the cache can keep it.
     #[inline]
@@ -136,9 +127,11 @@ impl Segments {
         if !self.folder.cache.has_room_for(Filter::memory_for(entries)) {
             return Ok(());
         }
-        let mut words = Vec::with_capacity(entries);
-        for leaf in (0..branch.len).map(|index| Root::child(branch, index)) {
-            leaf.checked(self.page_kept(&leaf.link, Keep::Never)?, self)?.first_words(&mut words);
+        let (mut words, mut leaves) = (Vec::with_capacity(entries), Leaves::new(self, Keep::Never));
+        for first in (0..branch.len).step_by(LEAVES_AT_ONCE) {
+            for leaf in leaves.read(branch, (first..branch.len).take(LEAVES_AT_ONCE))? {
+                leaf.first_words(&mut words);
+            }
         }
         let ((segment, slot), bytes) = (branch.address, Filter::memory_for(words.len()));
         branch.filter.set(Filter::new(words.len(), words.into_iter()));
@@ -151,6 +144,16 @@ impl Segments {
         Key { folder: self.folder.handle, segment, place: place << 2 | kind as u64 }
     }
 
+    /// The item, if the cache has it. If not, the caller may read it from the disk.
+    #[inline]
+    fn find<T: Any + Send + Sync>(&self, key: Key) -> Result<Option<Arc<T>>> {
+        self.spend(SEARCH_EFFORT)?;
+        match self.folder.cache.get(key) {
+            None if self.effort_left.is_some() => Err(self.not_quick()),
+            found => Ok(found),
+        }
+    }
+
     #[inline]
     fn cached<T: Any + Send + Sync>(
         &self,
@@ -158,23 +161,24 @@ impl Segments {
         read: impl FnOnce(&Segment) -> Result<T>,
         charge: impl FnOnce(&T) -> (usize, Keep),
     ) -> Result<Arc<T>> {
-        self.spend(SEARCH_EFFORT)?;
-        if let Some(item) = self.folder.cache.get(key) {
+        if let Some(item) = self.find(key)? {
             return Ok(item);
-        }
-        if self.effort_left.is_some() {
-            return Err(self.not_quick());
         }
         let item = Arc::new(read(self.segment(key.segment)?)?);
         let (bytes, keep) = charge(&item);
-        self.folder.cache.insert(key, item.clone(), bytes, keep);
+        self.folder.cache.insert(key, &item, bytes, keep);
         Ok(item)
     }
 }
 
 impl Fetch for Segments {
+    #[inline]
     fn page(&self, link: &Link) -> Result<Arc<Page>> {
-        self.page_kept(link, self.keep)
+        self.cached(
+            self.key(link.segment, Kind::Page, link.slot),
+            |segment| segment.page(link.slot),
+            |page| (page.memory(), if page.height > LEAF { Keep::Always } else { self.keep }),
+        )
     }
 
     fn chunk(&self, link: &Link) -> Result<Arc<Chunk>> {

@@ -2,9 +2,11 @@
 
 #![allow(clippy::unwrap_used, reason = "helpers of tests may panic too")]
 
+mod bulk;
 mod checkpoints;
 mod damage;
 mod fixture;
+mod lazy;
 mod memory;
 mod model;
 mod power_loss;

@@ -376,6 +376,31 @@ fn merges_that_take_many_checkpoints_agree_with_the_model() {
 }
 
 #[test]
+fn lazy_merges_between_bursts_of_reads_agree_with_the_model() {
+    let options = Options { lazy_merges: true, ..tiny() };
+    for seed in seeds() {
+        let (dir, rng) = (tempfile::tempdir().unwrap(), StdRng::seed_from_u64(seed));
+        let mut history = History::<2, 1> { rng, model: Model::default(), scale: 60, next_id: 0 };
+        let mut store = Store::open(dir.path(), options.clone()).unwrap();
+        let mut most_levels = 0;
+        for round in 0..200 {
+            let inserts: Vec<_> = (0..30).map(|_| history.pair()).collect();
+            let inserts = inserts.into_iter().filter(|&pair| history.model.pairs.insert(pair));
+            store.apply_exact(History::<2, 1>::TREE, Vec::new(), inserts.collect()).unwrap();
+            if round % 25 == 24 {
+                history.grow(&mut store);
+                history.check(&store, &history.model.clone());
+            }
+            store.checkpoint(round, Vec::new()).unwrap();
+            let trees = store.saved().unwrap().survey().unwrap().trees;
+            most_levels = trees.values().fold(most_levels, |most, tree| most.max(tree.levels));
+        }
+        history.check(&store, &history.model.clone());
+        assert!(most_levels > 10, "seed {seed}: {most_levels}");
+    }
+}
+
+#[test]
 fn a_buffer_of_many_large_runs_agrees_with_the_model() {
     for seed in seeds() {
         let (dir, rng) = (tempfile::tempdir().unwrap(), StdRng::seed_from_u64(seed));

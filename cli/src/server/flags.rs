@@ -34,7 +34,7 @@ pub struct Tuning {
     /// The size past which the write-ahead log is trimmed even if a follower needs it, in MiB
     #[arg(long, value_name = "MB", value_parser = parse_mebibytes)]
     wal_limit_mb: Option<f64>,
-    /// Do not merge a quiet shard's files in the background. Reads can be slower
+    /// Do not merge a quiet shard's files in the background. Reads and loads can be slower
     #[arg(long)]
     no_tidy: bool,
     /// The indexes to keep. It changes what a query costs, never its answer [default: full]
