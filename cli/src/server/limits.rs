@@ -1,4 +1,4 @@
-//! The flags that say how much a router takes on at once.
+//! The flags that say how much a router takes on at once, and the limit on open files.
 
 use clap::Args;
 use clap::builder::RangedU64ValueParser;
@@ -7,7 +7,7 @@ use tercet_proto::door::MAX_CONNECTIONS;
 use tercet_router::Limits;
 
 const HEADING: &str = "Limits, for each router";
-/// Open files that are left for a node's segments and log, and for links between members.
+/// Open files that are left for a small node's segments and log, and for links between members.
 const SPARE_FILES: u64 = 512;
 
 fn count() -> RangedU64ValueParser<usize> {
@@ -47,16 +47,21 @@ impl LimitFlags {
         limits
     }
 
-    /// Lets the process open as many files as the system allows. At the usual 1,024, connections
-    /// would take those that a node in the same process needs.
+    /// At the usual limit of 1,024 files, connections would take those that a node in the same
+    /// process needs.
     pub fn allow_connections(self) {
-        let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
-        let raised = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
         let needed = 2 * self.max_connections as u64 + SPARE_FILES;
-        if let Some(allowed) = raised.map_or(current, |()| maximum).filter(|&it| it < needed) {
+        if let Some(allowed) = allow_open_files().filter(|&it| it < needed) {
             tracing::warn!(
                 "this process may open {allowed} files and could need {needed}: raise `ulimit -n`, or lower --max-connections"
             );
         }
     }
+}
+
+/// Lets the process open as many files as the system allows, and gives that limit if there is one.
+pub fn allow_open_files() -> Option<u64> {
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let raised = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    raised.map_or(current, |()| maximum)
 }

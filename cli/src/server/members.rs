@@ -156,6 +156,7 @@ impl RunNode {
         self.tuning.apply(&mut config);
         #[cfg(debug_assertions)]
         super::faults::listen(Some(&mut config))?;
+        super::limits::allow_open_files();
         let (node, listener) = open_node(config, Some(self.listen)).await?;
         let _pages = self.http.serve(&node, &tls, &access).await?;
 

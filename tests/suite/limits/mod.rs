@@ -1,9 +1,11 @@
 //! A request past a limit is refused by name, and overload harms nothing.
 //!
 //! `sizes` sends what is too large, `places` fills what is counted, `holders` sit on what they
-//! have, and `overload` offers far more than a cluster can take, under a memory `cap`.
+//! have, and `overload` offers far more than a cluster can take, under a memory `cap`. A node
+//! raises its own limit on `files`.
 
 mod cap;
+mod files;
 mod holders;
 mod overload;
 mod places;
