@@ -234,5 +234,10 @@ fn main() -> Result<(), Box<dyn Error>> {
     for (name, tree) in survey.trees.iter().chain(&survey.blobs) {
         println!("{name}: {} bytes in {} levels", tree.live_bytes, tree.levels);
     }
+    while store.is_untidy() {
+        let done = store.begin_checkpoint(tx, Vec::new()).tidying().write()?;
+        store.finish_checkpoint(done)?;
+    }
+    println!("tidied, with {} bytes written in all", store.activity().bytes_written);
     Ok(report_small_work(&mut store, subjects, next_id)?)
 }

@@ -115,7 +115,7 @@ pub(crate) struct Merge {
     consumed: usize,
     batch: usize,
     window: Window,
-    /// Where seeks are counted, once the sources are open.
+    /// Where seeks and rows are counted, once the sources are open.
     demand: Option<Arc<Demand>>,
 }
 
@@ -213,6 +213,7 @@ impl Merge {
             };
             stepped.inspect_err(|_| self.rows.clear())?;
         }
+        self.demand.iter().for_each(|demand| demand.add_bulk(self.rows.len() / width));
         self.progress = Progress::Open(sources);
         Ok(!self.rows.is_empty())
     }

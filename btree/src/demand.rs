@@ -6,8 +6,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 const ROWS_PER_SEARCH: u64 = 32;
 /// The same for moving a cursor forward in it, which mostly stays near.
 const ROWS_PER_SEEK: u64 = 2;
-/// The keys of a bulk lookup mostly stop at a filter, and this many weigh as much as one row.
-const BULK_KEYS_PER_ROW: u64 = 16;
+/// This many keys of a bulk lookup, which mostly stop at a filter, weigh as much as one row. So do
+/// this many rows of a scan.
+const BULK_PER_ROW: u64 = 16;
 /// Bounds the levels that the first reader finds in a tree that nobody has read.
 const MOST_PATIENCE: u64 = 15;
 
@@ -26,8 +27,9 @@ impl Demand {
         self.add(ROWS_PER_SEEK);
     }
 
-    pub fn add_bulk_lookup(&self, keys: usize) {
-        self.add(ROWS_PER_SEARCH + keys as u64 / BULK_KEYS_PER_ROW);
+    #[inline]
+    pub fn add_bulk(&self, keys_or_rows: usize) {
+        self.add(keys_or_rows as u64 / BULK_PER_ROW);
     }
 
     #[inline]

@@ -38,7 +38,10 @@ impl<'a> FirstValues<'a> {
         let count = marks.len();
         let (found, values) = (vec![false; count], vec![0; count * shape.value]);
         let mut firsts = Self { shape, keys, marks, found, values, in_doubt: Vec::new() };
-        tree.demand_for_merges().inspect(|demand| demand.add_bulk_lookup(count));
+        if let Some(demand) = tree.demand_for_merges() {
+            demand.add_search();
+            demand.add_bulk(count);
+        }
         for (root, removes) in tree.stored.roots() {
             firsts.probe_disk(segments, root, removes)?;
         }

@@ -135,7 +135,7 @@ impl Writer {
         self.most_bytes = self.most_bytes.min((self.sizes.segment_bytes / 64).max(4 * PAGE_BYTES));
     }
 
-    /// Ends the segment here unless it is so small that the cleaner would copy it again.
+    /// Ends the segment here unless it is so small that the cleaner might copy it again.
     pub fn end_of_copy(&mut self) {
         self.most_bytes = self.most_bytes.min(self.sizes.segment_bytes / 4);
     }

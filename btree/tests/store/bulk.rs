@@ -36,6 +36,23 @@ fn keys_are_found_whichever_of_their_leaves_the_cache_has() {
     }
 }
 
+#[cfg(target_os = "linux")]
+#[test]
+fn neighbouring_leaves_are_read_in_few_calls() {
+    let calls = || -> u64 {
+        let counts = fs::read_to_string("/proc/thread-self/io").unwrap();
+        counts.lines().find_map(|line| line.strip_prefix("syscr: ")).unwrap().parse().unwrap()
+    };
+    let (_dir, store) = evens(Cache::new(0));
+    let leaves = store.saved().unwrap().survey().unwrap().trees[TREE.name()].leaves;
+    let (keys, before) = (Vec::from_iter((0..KEYS).map(|key| [key])), calls());
+
+    store.first_values(TREE, &keys).unwrap();
+
+    let made = calls() - before;
+    assert!(made < leaves / 3, "{made} calls for {leaves} leaves");
+}
+
 #[test]
 fn a_leaf_that_is_damaged_or_cut_off_among_its_neighbours_is_named() {
     let keys: Vec<_> = (0..KEYS).map(|key| [key]).collect();

@@ -11,7 +11,8 @@ const ROWS: u64 = 200;
 type Read = fn(&Snapshot);
 
 /// Each kind of read, often enough to outweigh one round's writes.
-const READS: [Read; 4] = [
+const READS: [Read; 5] = [
+    |trees| _ = [(); 2].map(|()| pairs(trees)),
     |trees| (0..ROWS).for_each(|key| _ = trees.get(TREE, [key]).next()),
     |trees| (0..ROWS).for_each(|key| _ = trees.count(TREE, [key]).unwrap()),
     |trees| _ = trees.first_values(TREE, &Vec::from_iter((0..20 * ROWS).map(|key| [key]))).unwrap(),
