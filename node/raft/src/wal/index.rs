@@ -29,6 +29,9 @@ pub struct GroupIndex {
     cached_bytes: usize,
     /// The size of the frames of all slots.
     live_bytes: u64,
+    /// The entries from this index on came after the writer took its batch, which may hold others
+    /// that had their positions.
+    taken_end: u64,
 }
 
 struct Slot {
@@ -71,6 +74,11 @@ impl Index {
             Record::Forget => drop(self.groups.remove(&group)),
         }
         Ok(())
+    }
+
+    /// Notes that the writer has taken all records so far.
+    pub fn take_batch(&mut self) {
+        self.groups.values_mut().for_each(|group| group.taken_end = group.range().end);
     }
 
     /// The oldest segment that holds a live entry.
@@ -140,9 +148,9 @@ impl GroupIndex {
         found
     }
 
-    /// Notes where an entry was written, unless it has been removed meanwhile.
+    /// Notes where an entry was written, unless it has been removed or replaced meanwhile.
     pub fn written(&mut self, position: Position, location: Location) {
-        if self.position(position.index) == Some(position) {
+        if position.index < self.taken_end && self.position(position.index) == Some(position) {
             let slot = &mut self.slots[(position.index - self.first) as usize];
             self.live_bytes = self.live_bytes - slot.bytes() + u64::from(location.length);
             slot.location = Some(location);
@@ -170,6 +178,7 @@ impl GroupIndex {
     }
 
     fn truncate(&mut self, from: u64) {
+        self.taken_end = self.taken_end.min(from);
         while self.range().end > from
             && let Some(slot) = self.slots.pop_back()
         {
@@ -202,5 +211,32 @@ impl GroupIndex {
         let freed = pop(&mut self.cache).map_or(0, |(_, data)| weight(&data));
         self.cached_bytes -= freed;
         freed
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_entry_that_is_replaced_while_it_is_written_is_not_read_in_place_of_the_new_one() {
+        let position = Position { term: 1, index: 0 };
+        let entry = |data| Entry { position, kind: EntryKind::Command, data: Bytes::from(data) };
+        let lost = State { memory: Memory::Lost(vec![1]), ..State::default() };
+        for removal in [Record::Truncate(0), Record::Forget, Record::State(lost)] {
+            let mut index = Index::default();
+            assert!(index.apply(0, &Record::Entry(entry("old")), None).is_ok());
+            index.take_batch();
+            for record in [removal, Record::Entry(entry("new"))] {
+                assert!(index.apply(0, &record, None).is_ok());
+            }
+
+            let location = Location { segment: 1, offset: 100, length: 50 };
+            index.groups.get_mut(&0).unwrap().written(position, location);
+            index.evict(0);
+
+            let found = index.groups[&0].find(0..1, usize::MAX);
+            assert!(matches!(&found[..], [Found::Cached(found)] if *found == entry("new")));
+        }
     }
 }

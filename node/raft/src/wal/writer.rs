@@ -54,6 +54,7 @@ impl Writer {
                 }
                 inner.busy_since = Some(Instant::now());
                 mem::swap(batch, &mut inner.queue);
+                inner.index.take_batch();
                 // Read with the batch, these reflect no purge that will not be durable with it.
                 (inner.index.oldest_segment(), inner.index.live_bytes(), inner.stopped.is_some())
             };
