@@ -232,7 +232,7 @@ impl Supervisor<'_> {
         let (replica, retention) = (self.replica, &self.replica.network.retention);
         let affordable = |from: u64| {
             let pinned = replica.log.pinned_from(from);
-            pinned.bytes <= replica.config.wal_bytes && pinned.entries <= RETAINED_ENTRIES
+            pinned.fits_in(replica.config.wal_bytes) && pinned.entries <= RETAINED_ENTRIES
         };
         if let Some(matched) = &metrics.replication {
             let live = matched.iter().filter(|&(&node, _)| {

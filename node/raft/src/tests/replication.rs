@@ -248,8 +248,13 @@ fn an_absent_replica_cannot_hold_the_wal_above_its_limit() {
     let [leader, second, absent] = cluster.roles();
     cluster.kill(absent);
     cluster.write_many(80, 100_000);
-    for node in [leader, second] {
-        wait_until("the WAL is within its limit", || cluster.wal_bytes(node) < 2 << 20);
+    // It comes to rest at every size up to the limit, each time padded after a small write.
+    for round in 0..40 {
+        for node in [leader, second] {
+            wait_until("the WAL is within its limit", || cluster.wal_bytes(node) < 2 << 20);
+        }
+        cluster.write_many(1, 66_000);
+        cluster.write(format!("small {round}"));
     }
     cluster.start(absent);
     cluster.converge();

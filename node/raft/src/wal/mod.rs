@@ -154,6 +154,14 @@ pub struct Pinned {
     pub bytes: u64,
 }
 
+impl Pinned {
+    /// Whether the files stay within `limit`, with the padding that may follow the last frame.
+    /// Under a tiny limit that would leave room for no entry, so they still get half of it.
+    pub fn fits_in(&self, limit: u64) -> bool {
+        self.bytes <= limit.saturating_sub(tail::PADDING_BYTES as u64).max(limit / 2)
+    }
+}
+
 /// One group's log. Changes are readable at once, and durable after [`Log::flush`].
 #[derive(Clone)]
 pub struct Log {

@@ -16,7 +16,8 @@ const LARGE_BYTES: usize = 64 << 10;
 
 /// Zeros written ahead of small batches. An fsync that overwrites them need not also commit a new
 /// file size and new blocks to the file system's journal.
-static PADDING: [u8; 256 << 10] = [0; _];
+static PADDING: [u8; PADDING_BYTES] = [0; _];
+pub const PADDING_BYTES: usize = 256 << 10;
 
 pub struct Tail {
     pub segment: Arc<Segment>,
