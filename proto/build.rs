@@ -34,6 +34,11 @@ fn main() -> Result<(), Box<dyn Error>> {
         .bytes(".tercet.internal.v1.Committed.restore")
         .bytes(".tercet.internal.v1.Committed.inline")
         .bytes(".tercet.internal.v1.Commit.slices")
+        // Each step of a small call would otherwise copy hundreds of bytes that it does not use.
+        .boxed(".tercet.v1.PipelineRequest.call.transact")
+        .boxed(".tercet.v1.PipelineRequest.call.query")
+        .boxed(".tercet.internal.v1.Slice.absorbs")
+        .boxed(".tercet.internal.v1.Slice.raw")
         .btree_map(".")
         .compile_fds(all)?;
     Ok(())

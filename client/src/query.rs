@@ -146,7 +146,8 @@ async fn start(
     request: Request<v1::QueryRequest>,
 ) -> Result<Begun<v1::QueryResponse>, Status> {
     if let Some(ticket) = rpc.ticket(&request)
-        && let Outcome::Query(whole) = ticket.call(Call::Query(request.get_ref().clone())).await?
+        && let Outcome::Query(whole) =
+            ticket.call(Call::Query(request.get_ref().clone().into())).await?
     {
         return Ok((Some(whole), None));
     }

@@ -1,5 +1,6 @@
 //! When to try a call again, and on which router.
 
+use std::pin::pin;
 use std::time::Duration;
 
 use tokio::time::Instant;
@@ -90,7 +91,7 @@ impl Tries {
                 request.set_timeout(deadline.saturating_duration_since(Instant::now()));
             }
             let rpc = self.client.routers().rpc(self.router).until(self.deadline);
-            match self.wait(send(rpc, request)).await {
+            match self.wait(pin!(send(rpc, request))).await {
                 Ok(answer) => {
                     self.client.routers().mark_reached();
                     return Ok(answer);

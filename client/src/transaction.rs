@@ -243,12 +243,14 @@ pub(crate) fn check_size(request: &impl prost::Message) -> Result<()> {
     }
 }
 
+/// The request is boxed, so that the future of a write is cheap to move.
 async fn send(
     rpc: Rpc,
-    request: Request<v1::TransactRequest>,
+    request: Request<Box<v1::TransactRequest>>,
 ) -> Result<v1::TransactResponse, Status> {
     let Some(ticket) = rpc.ticket(&request) else {
-        return Ok(Box::pin(rpc.tercet().transact(request)).await?.into_inner());
+        let alone = async move { rpc.tercet().transact(request.map(|boxed| *boxed)).await };
+        return Ok(Box::pin(alone).await?.into_inner());
     };
     match ticket.call(Call::Transact(request.into_inner())).await? {
         Ending::Transact(response) => Ok(response),
@@ -259,7 +261,7 @@ async fn send(
 impl Client {
     /// Commits a transaction, retrying under one request id so that it takes effect once.
     pub async fn transact(&self, transaction: Transaction) -> Result<Commit> {
-        let request = transaction.encode();
+        let request = Box::new(transaction.encode());
         check_size(&request)?;
         let response = Tries::of_call(self).run(&request, send).await?;
         let time = decode_time(response.time).map_err(|e| e.with_outcome(Outcome::Unknown))?;

@@ -26,7 +26,6 @@ pub mod topology;
 pub mod trailers;
 
 #[expect(missing_docs, reason = "the .proto files carry the documentation")]
-#[expect(clippy::large_enum_variant, reason = "a box would cost each call an allocation")]
 mod generated {
     pub mod v1 {
         tonic::include_proto!("tercet.v1");

@@ -1,5 +1,6 @@
 //! How long a call may keep trying, and what it says when it gives up.
 
+use std::pin::pin;
 use std::time::Duration;
 
 use tercet_proto::link::{Backoff, is_transient};
@@ -80,7 +81,7 @@ impl Deadline {
     {
         let mut trouble = Trouble::default();
         loop {
-            match self.wait(attempt()).await {
+            match self.wait(pin!(attempt())).await {
                 Ok(value) => return Ok(value),
                 Err(status) => sleep_until(trouble.next_try(group, status, self)?).await,
             }

@@ -52,6 +52,9 @@ pub(crate) fn shutting_down() -> Status {
 
 impl Api {
     pub async fn cluster(&self, deadline: Deadline) -> Result<Arc<Cluster>, Status> {
+        if let Some(cluster) = self.cluster.get() {
+            return Ok(cluster.clone());
+        }
         let found = tokio::time::timeout_at(deadline.patience(), self.cluster.wait()).await;
         let cause = "the router has not found its cluster: are the nodes running?";
         found.cloned().map_err(|_| not_committed(Status::unavailable(cause)))
@@ -65,12 +68,12 @@ impl Api {
         Ok((self.cluster(deadline).await?, request.into_inner(), deadline))
     }
 
-    pub async fn write(
+    pub fn write(
         &self,
         request: TransactRequest,
         deadline: Deadline,
-    ) -> Result<TransactResponse, Status> {
-        self.write_from(Origin::Client, request, deadline).await
+    ) -> impl Future<Output = Result<TransactResponse, Status>> {
+        self.write_from(Origin::Client, request, deadline)
     }
 
     pub async fn write_from(

@@ -19,7 +19,11 @@ const MAX_NOTE_BYTES: usize = 4096;
 const MAX_REQUEST_ID_BYTES: usize = 128;
 const MAX_METADATA_BYTES: usize = 1 << 20;
 
-pub(crate) fn within(what: &str, size: usize, limit: usize) -> Result<(), Status> {
+pub(crate) fn within(
+    what: impl std::fmt::Display,
+    size: usize,
+    limit: usize,
+) -> Result<(), Status> {
     if size <= limit {
         return Ok(());
     }

@@ -109,10 +109,10 @@ async fn answer(
     match call {
         Some(Call::Transact(request)) => {
             role.require(Role::Write)?;
-            Ok((Outcome::Transact(Box::pin(api.write(request, deadline)).await?), None))
+            Ok((Outcome::Transact(Box::pin(api.write(*request, deadline)).await?), None))
         }
         Some(Call::Query(request)) => {
-            let outcome = Box::pin(small_query(api, request, deadline)).await?;
+            let outcome = Box::pin(small_query(api, *request, deadline)).await?;
             let room = api.limiter.room_for_answer(outcome.encoded_len())?;
             Ok((outcome, Some(room)))
         }

@@ -78,7 +78,11 @@ impl Write {
             .map(|(shard, draft)| (shard, draft.finish(rules.tx)))
             .collect();
         for (shard, slice) in &slices {
-            within(&format!("bytes for shard {shard}"), slice.encoded_len(), MAX_REQUEST_BYTES)?;
+            within(
+                format_args!("bytes for shard {shard}"),
+                slice.encoded_len(),
+                MAX_REQUEST_BYTES,
+            )?;
         }
         let mut footprint = dealer.footprint;
         for hashed in [&intent.asserts, &intent.retracts, &intent.increments, &samples] {
@@ -179,9 +183,9 @@ impl Draft {
     }
 
     fn finish(mut self, rules_tx: u64) -> Slice {
-        let absorbs =
-            Some(self.absorbs.take()).filter(|absorbs| !absorbs.is_empty()).map(Into::into);
-        let raw = Some(self.raw).filter(|raw| *raw != RawChanges::default());
+        let has_absorbs = !self.absorbs.batch().is_empty();
+        let absorbs = has_absorbs.then(|| Box::new(self.absorbs.take().into()));
+        let raw = (self.raw != RawChanges::default()).then(|| Box::new(self.raw));
         Slice {
             text: self.text.into(),
             lengths: encode_numbers(&self.lengths),
@@ -198,7 +202,8 @@ impl Draft {
 
 struct Dealer<'a> {
     rules: &'a Rulebook,
-    drafts: BTreeMap<ShardId, Draft>,
+    /// Boxed, since the map makes room for eleven at a time.
+    drafts: BTreeMap<ShardId, Box<Draft>>,
     /// The marks of what the write touches without naming it.
     footprint: Vec<u32>,
 }

@@ -48,7 +48,7 @@ impl Pipeline {
     }
 
     async fn query(&mut self, request: v1::QueryRequest) -> Option<v1::QueryResponse> {
-        match self.call(Call::Query(request)).await.unwrap() {
+        match self.call(Call::Query(request.into())).await.unwrap() {
             Outcome::Query(whole) => Some(whole),
             Outcome::TooLarge(_) => None,
             other => panic!("{other:?}"),
@@ -61,7 +61,7 @@ async fn every_call_is_answered_once_even_past_the_number_that_run_at_a_time() {
     let store = Router::serve(&[]).await;
     let (mut pipeline, triples) = (Pipeline::open(&store).await, numbered("p", 0..1_500));
     for (triple, id) in triples.chunks(1).zip(0..) {
-        pipeline.send(id, Call::Transact(write_request("", triple)));
+        pipeline.send(id, Call::Transact(write_request("", triple).into()));
     }
     pipeline.requests.close_channel();
     let mut txs = BTreeMap::new();
@@ -101,14 +101,15 @@ async fn an_answer_comes_whole_or_is_called_too_large() {
 async fn a_bad_call_fails_alone_and_a_stream_that_ends_says_why() {
     let mut store = Router::serve(&[]).await;
     let mut pipeline = Pipeline::open(&store).await;
-    let write = |text| Call::Transact(write_request("id", &[triple(text)]));
+    let write = |text| Call::Transact(write_request("id", &[triple(text)]).into());
     pipeline.call(write("a b c")).await.unwrap();
     let reused = assert_fails(pipeline.call(write("a b d")).await, &[Code::AlreadyExists], "id");
     assert_eq!(outcome(&reused), Some("not-committed"));
-    let all = pipeline.call(Call::Query(query_request("? ? ?"))).await;
+    let all = pipeline.call(Call::Query(query_request("? ? ?").into())).await;
     assert_fails(all, &[Code::InvalidArgument], "export");
     pipeline.send(99, Call::Cancel(Cancel {}));
-    let huge = pipeline.call(Call::Transact(write_request("", &bulky("p", 0..1, 70_000)))).await;
+    let huge =
+        pipeline.call(Call::Transact(write_request("", &bulky("p", 0..1, 70_000)).into())).await;
     let huge = assert_fails(huge, &[Code::InvalidArgument], "64 KiB");
     assert_eq!(outcome(&huge), Some("not-committed"));
 
@@ -124,11 +125,12 @@ async fn a_call_that_waits_holds_up_no_other_and_ends_by_its_timeout_or_a_cancel
     let mut pipeline = Pipeline::open(&cluster.router).await;
     let requests = pipeline.requests.clone();
     let get_stuck = |id, timeout: &str| {
-        let (call, timeout) = (Some(Call::Query(query_request("a ? ?"))), timeout.parse().ok());
+        let (call, timeout) =
+            (Some(Call::Query(query_request("a ? ?").into())), timeout.parse().ok());
         requests.unbounded_send(PipelineRequest { id, timeout, call }).unwrap();
     };
     get_stuck(1, "600s");
-    pipeline.call(Call::Transact(v1::TransactRequest::default())).await.unwrap();
+    pipeline.call(Call::Transact(Box::default())).await.unwrap();
     get_stuck(2, "3s");
     pipeline.send(1, Call::Cancel(Cancel {}));
     requests.close_channel();

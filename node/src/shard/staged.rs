@@ -19,12 +19,13 @@ fn id(stage: Option<StageId>) -> Id {
     stage.map_or((0, 0), |stage| (stage.router, stage.sequence))
 }
 
-fn bytes(slice: &Slice) -> usize {
+/// The memory that a slice is counted as taking.
+pub(super) fn bytes(slice: &Slice) -> usize {
     let numbers = slice.lengths.len() + slice.asserts.len() + slice.retracts.len();
     let small = (slice.sweeps.len() + slice.increments.len()) * 128;
     let absorbs =
         slice.absorbs.as_ref().map_or(0, |packed| packed.text.len() + packed.indexes.len() * 4);
-    let raw = slice.raw.as_ref().map_or(0, Message::encoded_len);
+    let raw = slice.raw.as_deref().map_or(0, Message::encoded_len);
     SLICE_OVERHEAD_BYTES
         + slice.text.len()
         + slice.fingerprints.len()
@@ -171,8 +172,8 @@ impl<'a> Checked<'a> {
             return Err(malformed);
         }
         let sweeps = slice.sweeps.iter().map(Pattern::try_from).collect::<Result<_, _>>()?;
-        let absorbs = slice.absorbs.clone().unwrap_or_default().try_into()?;
-        let raw = slice.raw.as_ref().map(CheckedRaw::new).transpose()?.unwrap_or_default();
+        let absorbs = slice.absorbs.as_deref().cloned().unwrap_or_default().try_into()?;
+        let raw = slice.raw.as_deref().map(CheckedRaw::new).transpose()?.unwrap_or_default();
         let increments = &slice.increments;
         Ok(Self {
             text,

@@ -50,7 +50,7 @@ impl<'a> Reader<'a> {
     ) -> Result<Vec<T>, Status> {
         let wrong = || Status::invalid_argument(format!("\"{name}\" must be a list"));
         let items = self.length(0x90, 0xDC).ok_or_else(wrong)?;
-        within(&format!("{name} in a request"), items, MAX_ITEMS)?;
+        within(format_args!("{name} in a request"), items, MAX_ITEMS)?;
         let item = |index| {
             self.value().and_then(|value| convert(&value)).map_err(|status| {
                 Status::invalid_argument(format!("{name}[{index}]: {}", status.message()))

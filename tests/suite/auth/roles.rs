@@ -29,8 +29,8 @@ fn assert_denied(status: Status) {
 async fn a_reader_cannot_write_through_a_pipeline_or_sparql() {
     let store = guarded_store(&[]).await;
     let pipeline = async |token| {
-        let write = Call::Transact(write_request("", &[triple("a b c")]));
-        let calls = [(1, write), (2, Call::Query(query_request("a b ?")))];
+        let write = Call::Transact(write_request("", &[triple("a b c")]).into());
+        let calls = [(1, write), (2, Call::Query(query_request("a b ?").into()))];
         let calls = calls.map(|(id, call)| PipelineRequest { id, timeout: None, call: Some(call) });
         let mut pipeline = PipelineClient::new(store.channel());
         let opened = pipeline.open(with_token(token, stream::iter(calls))).await;

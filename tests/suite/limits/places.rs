@@ -92,7 +92,8 @@ async fn run_out_of_places(store: &Router) {
         ("1", "not-committed")
     );
     assert!(reply.with_status(503).contains(limit));
-    let call = v1::PipelineRequest { id: 7, timeout: None, call: Some(Call::Transact(write())) };
+    let call =
+        v1::PipelineRequest { id: 7, timeout: None, call: Some(Call::Transact(write().into())) };
     let answers =
         drain(PipelineClient::new(store.channel()).open(stream::iter([call])).await).await;
     let Some(Outcome::Failure(failure)) = answers.unwrap().remove(0).outcome else {

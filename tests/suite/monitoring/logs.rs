@@ -74,7 +74,7 @@ async fn an_id_leads_from_the_router_to_the_nodes_even_through_batches() {
     drain(rpc.clone().export(named("export", v1::ExportRequest::default())).await).await.unwrap();
     line_of(log, "node", "export", "Node/Scan").await;
 
-    let call = Some(Call::Query(query_request("a b ?")));
+    let call = Some(Call::Query(query_request("a b ?").into()));
     let calls = stream::iter([v1::PipelineRequest { id: 7, timeout: None, call }]);
     drain(PipelineClient::new(router.channel()).open(named("pipe", calls)).await).await.unwrap();
     assert_eq!(line_of(log, "router", "pipe.7", "Tercet/Query").await["query"], "query (a b ?)");

@@ -128,7 +128,8 @@ async fn every_door_counts_its_requests_and_no_client_adds_a_label() {
     rpc.transact(write_request("", &numbered("p", 0..3000))).await.unwrap();
     drain(rpc.query(query_request("? p ?")).await).await.unwrap();
     drain(rpc.query(query_request("? ? ?")).await).await.unwrap_err();
-    let calls = [Call::Query(query_request("a b ?")), Call::Query(query_request("? ? ?"))];
+    let calls =
+        [Call::Query(query_request("a b ?").into()), Call::Query(query_request("? ? ?").into())];
     let calls = calls.into_iter().zip(1..).map(|(call, id)| v1::PipelineRequest {
         id,
         timeout: None,

@@ -93,7 +93,8 @@ impl Transaction {
                 sweeps: self.key_sweeps.iter().flat_map(|key| key.0).collect(),
                 metadata: markers.into_iter().map(blob).collect(),
             })
-            .filter(|raw| *raw != RawChanges::default()),
+            .filter(|raw| *raw != RawChanges::default())
+            .map(Box::new),
             ..Default::default()
         }
     }
