@@ -116,7 +116,7 @@ impl Checkpoint {
         segments.open = writer.segments.open;
         Arc::make_mut(&mut segments.open)
             .retain(|number, _| *number == last || manifest.segments.contains_key(number));
-        let saved = Saved::new(manifest, self.state, segments);
+        let saved = Saved::new(manifest, segments);
         let activity = Activity { checkpoints: 1, ..writer.activity };
         Ok(Checkpointed { saved, turn: self.turn, activity })
     }

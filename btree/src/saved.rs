@@ -15,12 +15,15 @@ use crate::{Result, Survey, survey};
 pub struct Saved {
     pub(crate) manifest: Arc<Manifest>,
     pub(crate) segments: Arc<Segments>,
-    state: Arc<Vec<u8>>,
+}
+
+fn read_state(last: &Segment) -> Result<Vec<u8>> {
+    last.read(last.header.state, "the saved state")
 }
 
 impl Saved {
-    pub(crate) fn new(manifest: Manifest, state: Vec<u8>, segments: Segments) -> Self {
-        Self { manifest: Arc::new(manifest), segments: Arc::new(segments), state: Arc::new(state) }
+    pub(crate) fn new(manifest: Manifest, segments: Segments) -> Self {
+        Self { manifest: Arc::new(manifest), segments: Arc::new(segments) }
     }
 
     /// Opens the newest checkpoint among the segments `numbers`, and removes the other segments.
@@ -64,7 +67,7 @@ impl Saved {
     fn open(mut segments: Segments, last: Segment) -> Result<Self> {
         let manifest = Manifest::decode(&last.read(last.header.manifest, "the manifest")?)
             .ok_or_else(|| last.corrupt("the manifest is malformed"))?;
-        let state = last.read(last.header.state, "the saved state")?;
+        read_state(&last)?;
         for (&number, &checksum) in &manifest.segments {
             let segment = Segment::open(&segments.folder, number)?;
             if segment.header.body.checksum != checksum {
@@ -73,7 +76,7 @@ impl Saved {
             segments.add(Arc::new(segment));
         }
         segments.add(Arc::new(last));
-        Ok(Self::new(manifest, state, segments))
+        Ok(Self::new(manifest, segments))
     }
 
     /// The index that the checkpoint was begun with.
@@ -81,9 +84,9 @@ impl Saved {
         self.manifest.applied_index
     }
 
-    /// The state that the checkpoint was begun with.
-    pub fn state(&self) -> &[u8] {
-        &self.state
+    /// The state that the checkpoint was begun with. It can be large, so it is read from the disk.
+    pub fn state(&self) -> Result<Vec<u8>> {
+        read_state(self.segments.open.values().last().expect("a checkpoint has a segment"))
     }
 
     /// The checkpoint's segment files, oldest first. The last holds the manifest.

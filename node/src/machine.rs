@@ -88,7 +88,7 @@ impl<M: StateMachine> Replicated<M> {
         let store = Store::open(dir, options)?;
         let restore = || -> StateResult<_> {
             let Some(saved) = store.saved() else { return Ok((Vec::new(), build(store, None)?)) };
-            let checkpoint: Checkpoint = versioned::decode(Bytes::copy_from_slice(saved.state()))?;
+            let checkpoint: Checkpoint = versioned::decode(saved.state()?.into())?;
             let state = versioned::decode(checkpoint.machine.into())?;
             Ok((checkpoint.raft, build(store, Some(state))?))
         };

@@ -37,7 +37,10 @@ struct Answers {
 
 fn answers(store: &Store) -> Result<Answers> {
     Ok(Answers {
-        saved: store.saved().map(|saved| (saved.applied_index(), saved.state().to_vec())),
+        saved: store
+            .saved()
+            .map(|saved| saved.state().map(|state| (saved.applied_index(), state)))
+            .transpose()?,
         pairs: store.iter(TREE).collect::<Result<_>>()?,
         last: store.last_pairs(TREE, .., 120)?,
         count: store.count_range(TREE, Pair::new([9], [0])..Pair::new([200], [40]))?,

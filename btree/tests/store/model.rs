@@ -287,7 +287,7 @@ fn run<const K: usize, const V: usize>(
                 store = Store::open(dir.path(), options.clone()).unwrap();
                 let saved = store.saved().unwrap();
                 assert_eq!(
-                    (saved.applied_index(), saved.state()),
+                    (saved.applied_index(), &saved.state().unwrap()[..]),
                     (round, &round.to_le_bytes()[..])
                 );
                 assert_eq!(files(dir.path()), saved.files());
