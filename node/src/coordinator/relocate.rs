@@ -35,6 +35,13 @@ const FENCE_LIMIT: Duration = Duration::from_secs(1);
 const MAX_FENCE_LIMIT: Duration = Duration::from_secs(8);
 const SOURCES_AT_ONCE: usize = 2;
 
+/// Whether the next pass should be the last, given how long the latest two took.
+pub(super) fn is_time_to_fence(passes: usize, previous: Duration, latest: Duration) -> bool {
+    // Under a load, passes stop shrinking well before they are short, and a hot key grows meanwhile.
+    let has_stalled = latest >= previous / 4 * 3 && latest < FENCE_LIMIT;
+    latest <= SHORT_PASS || has_stalled || passes >= MAX_PASSES
+}
+
 /// The topology with a move begun, if one is called for.
 pub(super) fn next_move(topology: &Topology, survey: &Survey) -> Option<Topology> {
     let layout = topology.rules().layout();
@@ -111,7 +118,7 @@ impl Coordinator {
             "moving data to a new layout"
         );
         self.copied.store(0, Ordering::Relaxed);
-        let (mut since, mut passes, mut limit) = (0, 0, FENCE_LIMIT);
+        let (mut since, mut passes, mut limit, mut took) = (0, 0, FENCE_LIMIT, Duration::MAX);
         loop {
             let (started, head) = (Instant::now(), self.head()?);
             match self.pass(next.tx, &sources, since, &head, SOURCES_AT_ONCE).await {
@@ -119,7 +126,8 @@ impl Coordinator {
                 Err(status) if is_transient(&status) => continue,
                 Err(status) => return Err(status),
             }
-            if started.elapsed() > SHORT_PASS && passes < MAX_PASSES {
+            let previous = std::mem::replace(&mut took, started.elapsed());
+            if !is_time_to_fence(passes, previous, took) {
                 continue;
             }
             let (fenced, head) = (self.set_fence(true).await?, self.head()?);

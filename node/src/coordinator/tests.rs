@@ -231,3 +231,21 @@ fn a_predicate_with_a_spread_key_takes_no_kind_that_needs_one_owner() {
     assert!(define(&mut topology, "bitmap", false).unwrap().contains("spread"));
     assert_eq!(define(&mut topology, "text", false), None);
 }
+
+#[test]
+fn a_move_fences_once_its_passes_are_short_or_have_stopped_shrinking() {
+    let passes_before_the_fence = |millis: &[u64]| {
+        let mut previous = std::time::Duration::MAX;
+        (1..).zip(millis).find_map(|(passes, &millis)| {
+            let latest = std::time::Duration::from_millis(millis);
+            let previous = std::mem::replace(&mut previous, latest);
+            super::relocate::is_time_to_fence(passes, previous, latest).then_some(passes)
+        })
+    };
+
+    assert_eq!(passes_before_the_fence(&[100]), Some(1));
+    assert_eq!(passes_before_the_fence(&[9000, 1800, 900, 400, 200]), Some(5));
+    assert_eq!(passes_before_the_fence(&[1500, 900, 800, 800]), Some(3));
+    // Passes that a fence could not cover are given every chance to shrink.
+    assert_eq!(passes_before_the_fence(&[1200; 20]), Some(8));
+}
