@@ -174,6 +174,22 @@ impl<M: StateMachine> Replica<M> {
 
     /// Replicates and applies a command. After an error it may still take effect.
     pub async fn propose(&self, command: &M::Command) -> Result<Bytes, Status> {
+        self.unless_cut_off(self.raft.propose(versioned::encode(command).into())).await
+    }
+
+    /// Replicates a command, and holds `ticket` until it is applied without waiting for that.
+    pub async fn commit(
+        &self,
+        command: &M::Command,
+        ticket: impl Send + 'static,
+    ) -> Result<(), Status> {
+        self.unless_cut_off(self.raft.commit(versioned::encode(command).into(), ticket)).await
+    }
+
+    async fn unless_cut_off<T>(
+        &self,
+        write: impl Future<Output = Result<T, GroupError>>,
+    ) -> Result<T, Status> {
         self.leading_term()?;
         // A leader that has lost its quorum waits for ever, and one that is only busy must be left
         // to finish. Asking the followers tells the two apart.
@@ -189,7 +205,7 @@ impl<M: StateMachine> Replica<M> {
         };
         tokio::select! {
             biased;
-            reply = self.raft.propose(versioned::encode(command).into()) => reply.map_err(unavailable),
+            reply = write => reply.map_err(unavailable),
             status = cut_off => Err(status),
         }
     }

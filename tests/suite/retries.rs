@@ -128,6 +128,9 @@ async fn a_retry_leaves_no_slices_behind() {
     for _ in 0..2 {
         store.rpc().transact(request.clone()).await.unwrap();
     }
+    // Once a later write can be read, every shard has seen the retry's slice.
+    store.rpc().transact(write_request("later", &numbered("q", 0..100))).await.unwrap();
+    assert_eq!(export(&store.client()).await.len(), 200);
     // The retry's lease would run for 30 s, so its slices must have been released.
     let released = eventually("no slice is staged", async || {
         let status = store.rpc().status(v1::StatusRequest {}).await.unwrap().into_inner();

@@ -75,6 +75,7 @@ impl Applier {
             checkpoint_bytes,
             state: RaftState::default(),
             job: None,
+            largest_step: 0,
             requests: requests.clone(),
             progress: publisher,
         };
@@ -147,6 +148,8 @@ struct Worker {
     /// As of the last applied entry.
     state: RaftState,
     job: Option<Job>,
+    /// The most that one batch of entries has added to the buffer since a checkpoint began.
+    largest_step: usize,
     requests: mpsc::Sender<Request>,
     progress: watch::Sender<Progress>,
 }
@@ -181,7 +184,10 @@ impl Worker {
                         self.await_job(&mut *machine)?;
                         self.begin_checkpoint(&mut *machine, None)?;
                     }
+                    let before = machine.buffered_bytes();
                     self.apply(&mut *machine, entries)?;
+                    let step = machine.buffered_bytes().saturating_sub(before);
+                    self.largest_step = self.largest_step.max(step);
                     let _ = done.send(());
                 }
                 Request::BeginCheckpoint(turn) => self.begin_checkpoint(&mut *machine, turn)?,
@@ -211,8 +217,10 @@ impl Worker {
         self.await_job(&mut *machine)
     }
 
+    /// A buffer that one step has nearly filled counts as full, since the next would double it.
     fn is_full(&self, machine: &dyn Machine) -> bool {
-        machine.buffered_bytes() >= self.checkpoint_bytes.load(Ordering::Relaxed)
+        machine.buffered_bytes() + self.largest_step / 4
+            >= self.checkpoint_bytes.load(Ordering::Relaxed)
     }
 
     fn open_machine(&mut self) -> Result<Box<dyn Machine>, Error> {
@@ -283,6 +291,7 @@ impl Worker {
         }
         let purpose = if turn.is_some() { Purpose::Tidy } else { Purpose::Save };
         let job = machine.begin_checkpoint(last.index, encode_raft_state(&self.state), purpose);
+        self.largest_step = 0;
         // A majority can commit an entry before this node has synced it. A checkpoint must not get
         // ahead of the log, or a crash would leave it beside entries that it has replaced.
         let durable = self.log.flush();

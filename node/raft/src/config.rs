@@ -27,7 +27,8 @@ pub struct Config {
     pub may_tidy: Arc<AtomicBool>,
     /// They take turns, so that the memory and disk that it needs do not follow their number.
     pub tidy_turn: Arc<Semaphore>,
-    /// A machine that buffers this much is checkpointed. It can hold as much again meanwhile.
+    /// A machine that buffers this much is checkpointed, or a little sooner if it grows in large
+    /// steps. It can hold as much again meanwhile.
     /// [`Host::set_checkpoint_bytes`](crate::Host::set_checkpoint_bytes) changes it later.
     pub checkpoint_bytes: usize,
     /// The size at which a WAL segment is closed; at most 1 GiB.

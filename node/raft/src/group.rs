@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use openraft::async_runtime::WatchReceiver;
-use openraft::errors::{ClientWriteError, ForwardReason, LinearizableReadError, RaftError};
+use openraft::errors::{ClientWriteError, Fatal, ForwardReason, LinearizableReadError, RaftError};
+use openraft::impls::ProgressResponder;
 use openraft::{LogIdOptionExt, ReadPolicy};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{Instant, sleep, timeout};
@@ -13,7 +14,7 @@ use tokio::time::{Instant, sleep, timeout};
 use crate::codec::{Ballot, Position};
 use crate::error::blocking;
 use crate::replica::Replica;
-use crate::types::{Command, Raft};
+use crate::types::{Command, Raft, Types};
 use crate::{Error, GroupError, MAX_COMMAND_BYTES, NodeId, membership};
 
 const LEASE_RETRY_DELAY: Duration = Duration::from_millis(10);
@@ -92,16 +93,35 @@ impl Group {
     ///
     /// It is cancel-safe, though a cancelled command may still commit.
     pub async fn propose(&self, command: Bytes) -> Result<Bytes, GroupError> {
-        if command.len() > MAX_COMMAND_BYTES {
-            return Err(GroupError::Stopped(format!(
-                "a command of {} bytes is over the limit of {MAX_COMMAND_BYTES}",
-                command.len()
-            )));
-        }
-        self.while_leading(self.write(command)).await
+        let write = async |raft: Raft, command| Ok(raft.client_write(command).await?.data);
+        self.while_leading(self.write(command, write)).await
     }
 
-    /// Returns once this replica has applied every command that was committed before the call.
+    /// As [`Self::propose`], but returns once the command is durable on a majority, however busy
+    /// the machine is. So it is for commands that no read must see: [`Self::read_barrier`] may not
+    /// wait for it, though every later command follows it.
+    ///
+    /// After a success, `ticket` is kept until this replica has applied the command or failed to.
+    pub async fn commit(
+        &self,
+        command: Bytes,
+        ticket: impl Send + 'static,
+    ) -> Result<(), GroupError> {
+        let write = async |raft: Raft, command| {
+            let (responder, committed, completed) = ProgressResponder::new();
+            raft.client_write_ff(command, Some(responder)).await?;
+            if committed.await.is_ok() {
+                return Ok(completed);
+            }
+            let refusal = completed.await.ok().and_then(Result::err);
+            Err(refusal.map_or(RaftError::Fatal(Fatal::Stopped), RaftError::APIError))
+        };
+        let completed = self.while_leading(self.write(command, write)).await?;
+        tokio::spawn(async move { drop((completed.await, ticket)) });
+        Ok(())
+    }
+
+    /// Returns once this replica has applied every command that any had applied before the call.
     ///
     /// Only the leader can. It asks a majority whether it still leads, and trusts no clock.
     pub async fn read_barrier(&self) -> Result<(), GroupError> {
@@ -189,7 +209,7 @@ impl Group {
         self.replica.applier.progress.borrow().applied
     }
 
-    /// A sole member is deposed only by its own vote, and nobody sees a command before it is applied
+    /// A sole member is deposed only by its own vote, and no command has an effect before it is applied
     /// here. So once it has applied its membership and an entry of its own term, it is current.
     fn leads_alone(&self) -> bool {
         let (replica, node) = (&self.replica, self.replica.config.node);
@@ -237,12 +257,25 @@ impl Group {
         }
     }
 
-    async fn write(&self, command: Bytes) -> Result<Bytes, GroupError> {
+    async fn write<T, F>(
+        &self,
+        command: Bytes,
+        attempt: impl Fn(Raft, Command) -> F,
+    ) -> Result<T, GroupError>
+    where
+        F: Future<Output = Result<T, RaftError<Types, ClientWriteError<Types>>>>,
+    {
+        if command.len() > MAX_COMMAND_BYTES {
+            return Err(GroupError::Stopped(format!(
+                "a command of {} bytes is over the limit of {MAX_COMMAND_BYTES}",
+                command.len()
+            )));
+        }
         let raft = running(&self.replica)?;
         let give_up = Instant::now() + self.replica.config.election_timeout.end;
         loop {
-            let refusal = match raft.client_write(Command(command.clone())).await {
-                Ok(response) => return Ok(response.data),
+            let refusal = match attempt(raft.clone(), Command(command.clone())).await {
+                Ok(answer) => return Ok(answer),
                 Err(RaftError::APIError(refusal)) => refusal,
                 Err(RaftError::Fatal(_)) => return Err(stopped(&self.replica).await),
             };

@@ -6,7 +6,8 @@
 //!
 //! # Guarantees
 //!
-//! - A command whose reply was returned is fsynced on a majority of its group.
+//! - A command for which [`Group::propose`] or [`Group::commit`] has succeeded is fsynced on a
+//!   majority of its group.
 //! - Every replica applies the same commands in the same order. After a restart a machine resumes
 //!   from its last checkpoint, and the rest is applied again once a leader is known.
 //! - A torn WAL tail is trimmed. Any other damage is an [`Error`] that names the file.

@@ -246,7 +246,6 @@ pub(super) fn forget(
     sorted_ids.iter().try_for_each(|&id| Ok(store.remove_blob(TEXT, id)?))
 }
 
-#[cfg(test)]
 pub(super) fn len(trees: &Snapshot) -> u64 {
     trees.len(IDS)
 }

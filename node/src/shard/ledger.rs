@@ -11,6 +11,7 @@ use super::dictionary::{self, TermId};
 use super::index::{Index, LOG, Version};
 use super::rulebook::Rulebook;
 use super::statistics;
+use super::subjects::Subjects;
 use crate::error::StateResult;
 
 /// (retracted, subject) to (predicate, object, asserted): the old values that `no_history` will drop.
@@ -25,6 +26,7 @@ pub(super) struct Ledger<'a> {
     pub store: &'a mut Store,
     pub state: &'a mut ShardState,
     pub book: &'a Rulebook,
+    pub subjects: &'a mut Subjects,
     /// About how many more entries this log entry may touch.
     pub budget: u64,
 }
@@ -86,6 +88,7 @@ impl Ledger<'_> {
                 || self.state.chores.iter().any(|chore| {
                     matches!(chore.task, Some(Task::Convert(_) | Task::DropReverse(_)))
                 });
+        added.iter().for_each(|version| self.subjects.insert(version.item.subject));
         let book = self.book;
         for &index in book.indexes() {
             let exact = index == Index::Spo || !unsettled;

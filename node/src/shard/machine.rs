@@ -22,6 +22,7 @@ use super::ledger::Ledger;
 use super::pairs::{CURRENT, JOURNAL};
 use super::rulebook::{Rulebook, Seat, named_terms};
 use super::staged::{Checked, Staged, decode_inline};
+use super::subjects::Subjects;
 use super::unpack::Unpacked;
 use super::view::{Contents, ShardView};
 use super::{chores, purge, statistics};
@@ -45,6 +46,7 @@ pub(crate) struct Shard {
     state: ShardState,
     book: Arc<Rulebook>,
     staged: Staged,
+    subjects: Subjects,
     /// The oldest retraction whose old value is waiting to be dropped.
     first_doomed: Option<u64>,
     /// How many triples the conversion under way has to go through.
@@ -69,6 +71,7 @@ impl Shard {
         let book = Arc::new(Rulebook::new(&store, seat, &state)?);
         let (first_doomed, garbage) = (purge::first_doomed(&store)?, Garbage::default());
         let mut shard = Self {
+            subjects: Subjects::new(state.next_term_id),
             store,
             state,
             book,
@@ -84,7 +87,8 @@ impl Shard {
     }
 
     fn ledger(&mut self, budget: u64) -> Ledger<'_> {
-        Ledger { store: &mut self.store, state: &mut self.state, book: &self.book, budget }
+        let Self { store, state, book, subjects, .. } = self;
+        Ledger { store, state, book, subjects, budget }
     }
 
     fn rules_tx(&self) -> u64 {
@@ -138,8 +142,8 @@ impl Shard {
                 return Ok(false);
             }
             let additions = leading_additions(&self.staged, &self.book, rest, budget)?;
-            let mut ledger =
-                Ledger { store: &mut self.store, state: &mut self.state, book: &self.book, budget };
+            let Self { store, state, book, subjects, .. } = self;
+            let mut ledger = Ledger { store, state, book, subjects, budget };
             if !additions.is_empty() {
                 let checked = additions.iter().map(|(tx, slice)| Ok((*tx, Checked::new(slice)?)));
                 ledger.write_additions(&checked.collect::<StateResult<Vec<_>>>()?)?;

@@ -4,7 +4,7 @@
 //! |---|---|
 //! | What is stored | the `dictionary` of terms, the triples' `index`es, raw `pairs`, kinds' `extra` indexes, `statistics` |
 //! | What governs it | the `rulebook`, and the `ownership` of data that is moving |
-//! | Writes | `machine` holds `staged` slices until they are committed, `write` applies one, and the `ledger` keeps all trees in step |
+//! | Writes | `machine` holds `staged` slices until they are committed, `write` applies one, and the `ledger` keeps all trees in step and notes the `subjects` |
 //! | Background work | `purge`, `chores`, and moves, which `pack` parcels for a `route` and `unpack` them. A backup's `dump` and a restore use parcels too |
 //! | Reads | a `view` has contents, which answer patterns by a `plan` or from the `recent` log, list `changes` and run kinds' `search`es |
 //! | Checks | `audit` compares the trees with each other, and hashes them |
@@ -33,6 +33,7 @@ mod scan;
 mod search;
 mod staged;
 mod statistics;
+mod subjects;
 #[cfg(test)]
 mod tests;
 mod unpack;

@@ -18,7 +18,7 @@ use tercet_proto::members::Members;
 use tercet_proto::stream::Outbox;
 use tercet_proto::topology::Group;
 use tercet_raft::Host;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, Semaphore};
 use tokio::time::sleep;
 use tonic::Status;
 
@@ -26,9 +26,9 @@ use super::audit::audit;
 use super::changes::ChangeSearch;
 use super::extra::ENTRIES;
 use super::machine::Shard;
-use super::pace::{MAX_STAGED_BYTES, Pace};
+use super::pace::{Appetite, EARLY_BYTES, Pace};
 use super::rulebook::Seat;
-use super::staged::Checked;
+use super::staged::{self, Checked};
 use super::unpack::Unpacked;
 use super::view::{Reading, ShardView};
 use super::{dictionary, pairs, statistics, write};
@@ -45,6 +45,8 @@ pub(crate) struct ShardReplica {
     pub replica: Replica<Shard>,
     /// A read is waiting for commits.
     awaited: Notify,
+    /// See [`EARLY_BYTES`].
+    early: Arc<Semaphore>,
 }
 
 impl ShardReplica {
@@ -52,11 +54,16 @@ impl ShardReplica {
         let build = move |store, saved| Shard::new(store, saved, seat, &genesis);
         let host = launch.host.clone();
         let replica = Replica::start(launch, build).await?;
-        Ok(Self { seat, host, replica, awaited: Notify::new() })
+        let early = Arc::new(Semaphore::new(EARLY_BYTES));
+        Ok(Self { seat, host, replica, awaited: Notify::new(), early })
     }
 
     async fn propose(&self, command: Command) -> Result<(), Status> {
         self.replica.propose(&ShardCommand { command: Some(command) }).await.map(drop)
+    }
+
+    fn appetite(&self, view: &ShardView) -> Appetite {
+        Appetite::of(view, self.host.checkpoint_bytes())
     }
 
     /// Makes slices durable on a majority.
@@ -64,14 +71,24 @@ impl ShardReplica {
         // Even to abandon slices would be to wait for room. Their leases run out instead.
         self.replica.require_room()?;
         stage.slices.iter().try_for_each(|slice| Checked::new(slice).map(drop))?;
-        if !stage.slices.is_empty()
-            && !self.replica.wait(|view| view.staged_bytes < MAX_STAGED_BYTES).await
-        {
+        let has_room =
+            |view: &ShardView| view.staged_bytes < self.appetite(view).max_staged_bytes();
+        if !stage.slices.is_empty() && !self.replica.wait(has_room).await {
             // A leader that is cut off applies nothing either, and must not pass for a busy one.
             self.replica.confirm().await?;
             return Err(Status::resource_exhausted("it has too many writes waiting to be applied"));
         }
-        self.replica.while_there_is_room(self.propose(Command::Stage(stage))).await
+        let bytes = stage.slices.iter().map(staged::bytes).sum::<usize>().clamp(1, EARLY_BYTES + 1);
+        let ticket = self.early.clone().try_acquire_many_owned(bytes as u32);
+        let command = ShardCommand { command: Some(Command::Stage(stage)) };
+        let write = async {
+            match ticket {
+                // The entry that applies the slices will follow this one in the log.
+                Ok(ticket) => self.replica.commit(&command, ticket).await,
+                Err(_) => self.replica.propose(&command).await.map(drop),
+            }
+        };
+        self.replica.while_there_is_room(write).await
     }
 
     /// Makes a parcel durable on a majority.
@@ -134,8 +151,8 @@ impl ShardReplica {
         let pace = match request.hurry {
             true => Pace::PROMPT,
             false => {
-                let staged_bytes = self.replica.view()?.staged_bytes;
-                Pace::new(&advance.commits, staged_bytes, self.host.checkpoint_bytes())
+                let view = self.replica.view()?;
+                Pace::new(&advance.commits, view.staged_bytes, self.appetite(&view))
             }
         };
         let through = advance.through;

@@ -43,7 +43,7 @@ impl Ledger<'_> {
 
         let mut retired = Vec::new();
         let mut probe = Probe::new(self.store, Index::Spo.current());
-        for &triple in &sorted([retracts, self.replaced(&asserts, first_new_id)?].concat()) {
+        for &triple in &sorted([retracts, self.replaced(&asserts)?].concat()) {
             if asserts.binary_search(&triple).is_err() {
                 retired.extend(probe.current(triple)?.map(|version| version.closed(tx)));
             }
@@ -87,28 +87,31 @@ impl Ledger<'_> {
     }
 
     /// Inserts those of the sorted versions whose triples are absent.
-    fn add_absent(&mut self, versions: Vec<Version>, first_new_id: TermId) -> StateResult<()> {
-        let is_old =
-            |triple: Triple<TermId>| triple.into_array().iter().all(|&id| id < first_new_id);
+    fn add_absent(&mut self, mut versions: Vec<Version>, first_new_id: TermId) -> StateResult<()> {
+        let is_old = |triple: Triple<TermId>| {
+            triple.predicate.max(triple.object) < first_new_id
+                && self.subjects.may_include(triple.subject)
+        };
         let old = versions.iter().map(|version| version.item).filter(|&triple| is_old(triple));
         let keys: Vec<_> = old.map(|triple| [triple.subject, triple.predicate]).collect();
         // A key's least value is far cheaper to find than a triple, and mostly settles it.
         let mut least = self.store.first_values(Index::Spo.current(), &keys)?.into_iter();
-        let mut added = Vec::with_capacity(versions.len());
-        let mut probe = Probe::new(self.store, Index::Spo.current());
-        for version in versions {
-            let triple = version.item;
+        drop(keys);
+        let (mut probe, mut absent) = (Probe::new(self.store, Index::Spo.current()), 0);
+        for index in 0..versions.len() {
+            let triple = versions[index].item;
             let least = is_old(triple).then(|| least.next()).flatten().flatten();
             if least.is_none_or(|[least, _]| least > triple.object)
                 || probe.current(triple)?.is_none()
             {
-                added.push(version);
+                versions[absent] = versions[index];
+                absent += 1;
             }
         }
         // Its snapshot would make the store copy what it changes.
-        drop(probe);
-        self.insert(&added)?;
-        self.weigh_keys(&added)
+        drop((probe, least));
+        self.insert(&versions[..absent])?;
+        self.weigh_keys(&versions[..absent])
     }
 
     /// Numbers terms that come without fingerprints, and returns each one's id and fingerprint.
@@ -189,13 +192,10 @@ impl Ledger<'_> {
     }
 
     /// The present values that these asserts replace.
-    fn replaced(
-        &self,
-        asserts: &[Triple<TermId>],
-        first_new_id: TermId,
-    ) -> StateResult<Vec<Triple<TermId>>> {
-        let replacing =
-            asserts.iter().filter(|t| t.subject < first_new_id && self.book.replaces(t.predicate));
+    fn replaced(&self, asserts: &[Triple<TermId>]) -> StateResult<Vec<Triple<TermId>>> {
+        let replacing = asserts
+            .iter()
+            .filter(|t| self.book.replaces(t.predicate) && self.subjects.may_include(t.subject));
         let keys: Vec<_> = replacing.map(|triple| [triple.subject, triple.predicate]).collect();
         let values = self.store.first_values(Index::Spo.current(), &keys)?;
         Ok(keys

@@ -34,9 +34,13 @@ async fn straddle(
     let mut commits = trap_commits(fleet);
     let race = async move {
         let held = commits.next().await;
-        let (first, survey) = (commit_in(&held.call).unwrap(), fleet.survey().await);
+        let first = commit_in(&held.call).unwrap();
         for &shard in &first.shards {
-            assert!(survey.foremost(Group::Shard(shard)).unwrap().staged_bytes > 0);
+            eventually("the slice is staged", async || {
+                let report = fleet.survey().await.foremost(Group::Shard(shard)).cloned();
+                if report.as_ref().unwrap().staged_bytes > 0 { Ok(()) } else { Err(report) }
+            })
+            .await;
         }
         drop(commits);
         change.await;

@@ -81,6 +81,12 @@ impl Node {
         self.runtime.block_on(self.group.propose(command.into()))
     }
 
+    pub fn commit(&self, command: &'static str, ticket: &Arc<()>) -> Result<(), GroupError> {
+        let commit = self.group.commit(command.into(), ticket.clone());
+        let limited = async { tokio::time::timeout(Duration::from_secs(60), commit).await };
+        self.runtime.block_on(limited).expect("the commit ends")
+    }
+
     pub fn read(&self) -> Result<Vec<Bytes>, GroupError> {
         self.runtime.block_on(self.group.read_barrier()).map(|()| self.commands())
     }

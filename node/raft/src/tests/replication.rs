@@ -72,6 +72,14 @@ fn a_running_group_follows_a_new_checkpoint_size() {
 }
 
 #[test]
+fn a_buffer_that_one_entry_nearly_fills_is_saved_before_another_doubles_it() {
+    let mut cluster = Cluster::of(&[1], |config| config.checkpoint_bytes = 10_000);
+    let probe = cluster.nodes[&1].probe.clone();
+    cluster.write_many(1, 9000);
+    wait_until("it checkpoints", || probe.checkpoints.load(SeqCst) == 1);
+}
+
+#[test]
 fn a_shutdown_checkpoints_and_leaves_next_to_no_wal() {
     let mut cluster = Cluster::of(&[1], |_| {});
     cluster.write_many(8, 1 << 20);
@@ -161,6 +169,42 @@ fn a_leader_without_a_majority_neither_writes_nor_reads() {
     assert!(reads.iter().all(|read| read == &Err(GroupError::NoQuorum)));
     assert_eq!(node.propose("b"), Err(GroupError::NoQuorum));
     wait_until("it stops claiming to lead", || node.status().leader.is_none());
+}
+
+#[test]
+fn a_commit_waits_for_no_machine_and_its_ticket_does() {
+    let cluster = Cluster::of(&[1], |_| {});
+    let (node, ticket) = (&cluster.nodes[&1], Arc::new(()));
+
+    let held = node.probe.commands.lock();
+    node.commit("a", &ticket).unwrap();
+    node.commit("b", &ticket).unwrap();
+    assert_eq!((held.len(), Arc::strong_count(&ticket)), (0, 3));
+    drop(held);
+
+    wait_until("the tickets are dropped", || Arc::strong_count(&ticket) == 1);
+    assert_eq!(node.commands(), ["a", "b"]);
+}
+
+#[test]
+fn a_commit_needs_a_majority_and_outlives_a_leader_that_never_applied_it() {
+    let mut cluster = Cluster::of(THREE, |_| {});
+    cluster.write("a");
+    let ([leader, second, third], ticket) = (cluster.roles(), Arc::new(()));
+    let refused = cluster.nodes[&second].commit("stray", &ticket);
+    assert!(matches!(refused, Err(GroupError::NotLeader { .. })));
+
+    cluster.nodes[&leader].probe.fail_apply.store(true, SeqCst);
+    cluster.nodes[&leader].commit("b", &ticket).unwrap();
+    cluster.kill(leader);
+    cluster.written.push("b".into());
+    cluster.write("c");
+    cluster.converge();
+
+    let leader = cluster.leader();
+    cluster.kill(second + third - leader);
+    assert_eq!(cluster.nodes[&leader].commit("lost", &ticket), Err(GroupError::NoQuorum));
+    assert_eq!(Arc::strong_count(&ticket), 1);
 }
 
 #[test]

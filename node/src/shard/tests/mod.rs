@@ -59,6 +59,32 @@ fn a_bare_cid_gains_its_text_and_keeps_it() {
 }
 
 #[test]
+fn every_kind_of_term_is_one_term_with_its_bare_cid_in_any_order() {
+    for text in ["bob", "<http://example.org/bob>", "_:bob", "\"bob\""] {
+        let bare = bare(text);
+        let (spelt, unspelt) = (["a", "knows", text], ["b", "knows", bare.as_str()]);
+        let orders: [&[&[[&str; 3]]]; 4] = [
+            &[&[spelt], &[unspelt]],
+            &[&[unspelt], &[spelt]],
+            &[&[spelt, unspelt]],
+            &[&[unspelt, spelt]],
+        ];
+        for transactions in orders {
+            let mut rig = one_shard();
+            transactions.iter().for_each(|one| rig.commit(&Transaction::asserting(one)));
+            assert_eq!(objects(&mut rig), [text, text]);
+            assert_eq!(dictionary::len(rig.members[0].shard.store()), 4);
+            audit::audit(&rig.members[0].shard, 0).unwrap();
+
+            // A retraction names its terms by their fingerprints alone.
+            let retracts = Transaction::asserting(&[spelt, unspelt]).asserts;
+            rig.commit(&Transaction { retracts, ..Default::default() });
+            assert_eq!(objects(&mut rig), [""; 0]);
+        }
+    }
+}
+
+#[test]
 fn a_bare_cid_that_turns_out_to_be_a_number_joins_the_index() {
     let mut rig = one_shard();
     let active = Some(Edition {
