@@ -17,21 +17,25 @@ from bench.stores import serve_tercet
 from bench.summary import Results
 from bench.usage import counting_segments
 
+OFTEN_MS, SELDOM_MS = 10, 1000
+
 NOTE = """\
 One strict (S,P,?) and one single-triple commit go to `tercet serve` every 10 ms, whether or not
 the earlier ones have been answered. The load runs as fast as it can, on the same cores. The
 segments that were written and deleted meanwhile are the work of checkpoints and of the cleaner.
-Every read was checked, and the commits were counted."""
+Every read was checked, and the commits were counted. The last row has a load of its own and only
+a few calls, so its p99 is the longest."""
 
 
-def measure(settings: Settings, graph: Graph) -> dict[str, Any]:
+def measure(settings: Settings, graph: Graph, period_ms: int) -> dict[str, Any]:
     with (
         tempfile.TemporaryDirectory(dir=settings.work) as scratch,
         serve_tercet(settings.binaries, Path(scratch, "data")) as store,
     ):
 
         def probe(meanwhile: Callable[[], None]) -> dict[str, Any]:
-            with Process(*store.driver_command("probe", *graph.recipe)) as driver:
+            command = store.driver_command("probe", f"--period-ms={period_ms}", *graph.recipe)
+            with Process(*command) as driver:
                 lines = iter(driver.child.stdout or ())
                 if next(lines, None) is None:
                     driver.wait()
@@ -42,6 +46,8 @@ def measure(settings: Settings, graph: Graph) -> dict[str, Any]:
 
         store.drive("fill", *graph.recipe)
         await_checkpoints(Path(scratch))
+        if period_ms == SELDOM_MS:
+            return {"During a load, once a second": probe(lambda: store.load(graph))}
         return {
             "Before a load": probe(lambda: time.sleep(settings.seconds)),
             "During it": probe(lambda: store.load(graph)),
@@ -52,7 +58,10 @@ def measure(settings: Settings, graph: Graph) -> dict[str, Any]:
 def run(settings: Settings) -> Results:
     graph = make_graph(settings, settings.triples)
     progress("Timing reads and writes around a load")
-    runs = [measure(settings, graph) for _ in range(settings.runs)]
+    runs = [
+        measure(settings, graph, OFTEN_MS) | measure(settings, graph, SELDOM_MS)
+        for _ in range(settings.runs)
+    ]
     table = [["Milliseconds: median (p99)", "Read", "Write", "Segments written", "Deleted"]]
     for phase in runs[0]:
         probes = [one[phase] for one in runs]

@@ -108,8 +108,11 @@ enum Command {
     },
     /// Time one read of every link of a loaded graph, and print the answer too.
     Stream,
-    /// Time a read and a write every 10 ms until SIGTERM. It prints `ready` as it begins.
+    /// Time a trickle of reads and writes until SIGTERM. It prints `ready` as it begins.
     Probe {
+        /// The time from one read and write to the next.
+        #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u64).range(1..))]
+        period_ms: u64,
         #[command(flatten)]
         graph: Recipe,
     },
@@ -204,7 +207,10 @@ async fn main() -> anyhow::Result<()> {
             print(scatter::run(&client, &graph.build(), seconds).await?)
         }
         Command::Stream => print(stream::run(&target).await?),
-        Command::Probe { graph } => print(probe::run(&client, &graph.build()).await?),
+        Command::Probe { period_ms, graph } => {
+            let period = std::time::Duration::from_millis(period_ms);
+            print(probe::run(&client, &graph.build(), period).await?)
+        }
         Command::WriteHistory { past_values } => {
             print(history::write(&client, past_values).await?.0)
         }

@@ -19,21 +19,19 @@ use crate::measure::{Latency, timed};
 use crate::reads::read_name;
 use crate::store::Store;
 
-const PERIOD: Duration = Duration::from_millis(10);
-
 #[derive(Serialize)]
 pub struct Probed {
     read: Latency,
     write: Latency,
 }
 
-pub async fn run(client: &Client, graph: &Graph) -> Result<Probed> {
+pub async fn run(client: &Client, graph: &Graph, period: Duration) -> Result<Probed> {
     let (notes, seed, store) = (&Notes::fresh(), rand::random(), || Store::Tercet(client.clone()));
     let mut stop = signal(SignalKind::terminate())?;
     read_name(&mut store(), graph, seed, u64::MAX).await?;
     println!("ready");
 
-    let mut clock = tokio::time::interval(PERIOD);
+    let mut clock = tokio::time::interval(period);
     let ticks = stream::poll_fn(|context| clock.poll_tick(context).map(Some));
     let both = |(number, _)| async move {
         let (mut reader, mut writer, note) = (store(), store(), [notes.triple(number)]);
