@@ -216,7 +216,12 @@ impl BlobLayers {
             while let Some((id, blob)) = blobs.next_if(|(id, _)| run.ids.last() < Some(id)) {
                 run.push(id, blob.as_ref().map(B::as_ref));
             }
-            bytes += run.memory() - before;
+            let added = run.memory() - before;
+            // Spare room is not counted, and a run that has just doubled can afford to lose it.
+            if added > before {
+                run.shrink();
+            }
+            bytes += added;
         }
         bytes
     }

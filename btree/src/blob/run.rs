@@ -45,6 +45,10 @@ impl Run {
         self.ends.reserve(entries);
     }
 
+    pub fn shrink(&mut self) {
+        self.bytes.shrink_to_fit();
+    }
+
     pub fn clear(&mut self) {
         self.ids.clear();
         self.ends.clear();

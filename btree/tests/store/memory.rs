@@ -5,7 +5,7 @@ use std::cell::Cell;
 
 use tercet_btree::{Options, Pair, Sizes, Store};
 
-use crate::{TREE, list, save};
+use crate::{TEXT, TREE, list, save};
 
 thread_local! {
     /// The bytes that the thread holds, and the most that it has held.
@@ -80,4 +80,17 @@ fn the_last_pairs_of_a_long_list_are_read_without_the_rest() {
 
     assert!(peak < 200 << 10, "{peak}");
     assert!(last.iter().eq(list(1, 699_990..700_000).iter().rev()));
+}
+
+#[test]
+fn a_batch_of_blobs_holds_little_more_than_it_is_counted_as() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut store = Store::open(dir.path(), Options::default()).unwrap();
+    HELD.set((0, 0));
+
+    // Just past a size at which their bytes need twice the room.
+    store.put_blobs(TEXT, (0..8200).map(|id| (id, [7; 128]))).unwrap();
+
+    let (held, counted) = (HELD.get().0 as usize, store.buffered_bytes());
+    assert!(held < counted + counted / 10, "{held} against {counted}");
 }
