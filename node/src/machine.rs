@@ -33,6 +33,10 @@ pub(crate) trait StateMachine: Send + Sized + 'static {
     fn store_mut(&mut self) -> &mut Store;
     fn garbage(&self) -> &Garbage;
     fn garbage_mut(&mut self) -> &mut Garbage;
+    /// See [`Machine::expected_bytes`].
+    fn expected_bytes(&self) -> usize {
+        0
+    }
     /// A checkpoint has replaced the buffer, so older snapshots should be let go.
     fn checkpointed(&mut self) {}
 }
@@ -124,6 +128,10 @@ impl<M: StateMachine> Machine for Replicated<M> {
 
     fn buffered_bytes(&self) -> usize {
         self.machine.store().buffered_bytes()
+    }
+
+    fn expected_bytes(&self) -> usize {
+        self.machine.expected_bytes()
     }
 
     fn wants_checkpoint(&self) -> bool {

@@ -307,6 +307,7 @@ impl Node {
         if self.config.tidy {
             config.may_tidy = self.folder.disk.roomy();
         }
+        config.buffer_bytes = self.config.buffer_bytes;
         config.wal_bytes = self.config.wal_bytes;
         config.segment_bytes = (config.wal_bytes / 4).clamp(32 << 10, config.segment_bytes);
         config.cache_bytes = config.cache_bytes.min(self.config.buffer_bytes / 16);

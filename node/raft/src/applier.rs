@@ -2,7 +2,6 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, mpsc};
 use std::thread;
 
@@ -12,6 +11,7 @@ use openraft::EntryPayload;
 use openraft::storage::EntryResponder;
 use tokio::sync::{oneshot, watch};
 
+use crate::buffers::Share;
 use crate::codec::Position;
 use crate::error::At;
 use crate::folder::Folder;
@@ -63,7 +63,7 @@ impl Applier {
         folder: Folder,
         open: OpenMachine,
         log: Log,
-        checkpoint_bytes: Arc<AtomicUsize>,
+        share: Share,
     ) -> Result<Arc<Self>, Error> {
         folder.prepare()?;
         let (requests, inbox) = mpsc::channel();
@@ -72,7 +72,7 @@ impl Applier {
             folder: folder.clone(),
             open,
             log,
-            checkpoint_bytes,
+            share,
             state: RaftState::default(),
             job: None,
             largest_step: 0,
@@ -137,6 +137,8 @@ impl Drop for Applier {
 
 struct Job {
     state: RaftState,
+    /// The size of the buffer that it saves.
+    bytes: usize,
     outcome: mpsc::Receiver<Result<(), Error>>,
 }
 
@@ -144,7 +146,7 @@ struct Worker {
     folder: Folder,
     open: OpenMachine,
     log: Log,
-    checkpoint_bytes: Arc<AtomicUsize>,
+    share: Share,
     /// As of the last applied entry.
     state: RaftState,
     job: Option<Job>,
@@ -184,10 +186,16 @@ impl Worker {
                         self.await_job(&mut *machine)?;
                         self.begin_checkpoint(&mut *machine, None)?;
                     }
+                    if self.share.is_node_full()
+                        && self.saving_bytes() > self.share.checkpoint_bytes() / 2
+                    {
+                        self.await_job(&mut *machine)?;
+                    }
                     let before = machine.buffered_bytes();
                     self.apply(&mut *machine, entries)?;
                     let step = machine.buffered_bytes().saturating_sub(before);
                     self.largest_step = self.largest_step.max(step);
+                    self.weigh(&*machine);
                     let _ = done.send(());
                 }
                 Request::BeginCheckpoint(turn) => self.begin_checkpoint(&mut *machine, turn)?,
@@ -219,8 +227,15 @@ impl Worker {
 
     /// A buffer that one step has nearly filled counts as full, since the next would double it.
     fn is_full(&self, machine: &dyn Machine) -> bool {
-        machine.buffered_bytes() + self.largest_step / 4
-            >= self.checkpoint_bytes.load(Ordering::Relaxed)
+        machine.buffered_bytes() + self.largest_step / 4 >= self.share.checkpoint_bytes()
+    }
+
+    fn saving_bytes(&self) -> usize {
+        self.job.as_ref().map_or(0, |job| job.bytes)
+    }
+
+    fn weigh(&mut self, machine: &dyn Machine) {
+        self.share.hold(self.saving_bytes() + machine.buffered_bytes() + machine.expected_bytes());
     }
 
     fn open_machine(&mut self) -> Result<Box<dyn Machine>, Error> {
@@ -228,6 +243,7 @@ impl Worker {
         let machine = (self.open)(dir).map_err(Error::Machine)?;
         let saved = machine.saved().map(|saved| decode_raft_state(&saved.raft_state, dir));
         self.state = saved.transpose()?.unwrap_or_default();
+        self.weigh(&*machine);
         self.progress.send_modify(|progress| {
             progress.applied = self.state.last_log_id.map(Into::into);
             progress.saved = self.state.clone();
@@ -290,6 +306,7 @@ impl Worker {
             return Ok(());
         }
         let purpose = if turn.is_some() { Purpose::Tidy } else { Purpose::Save };
+        let bytes = machine.buffered_bytes();
         let job = machine.begin_checkpoint(last.index, encode_raft_state(&self.state), purpose);
         self.largest_step = 0;
         // A majority can commit an entry before this node has synced it. A checkpoint must not get
@@ -306,7 +323,7 @@ impl Worker {
             let _ = requests.send(Request::JobEnded);
         };
         thread::Builder::new().name("checkpoint".into()).spawn(run).at(&self.folder.dir)?;
-        self.job = Some(Job { state: self.state.clone(), outcome });
+        self.job = Some(Job { state: self.state.clone(), bytes, outcome });
         self.progress.send_modify(|progress| progress.checkpointing = true);
         Ok(())
     }
@@ -325,6 +342,7 @@ impl Worker {
         let Some(job) = self.job.take() else { return Ok(()) };
         outcome?;
         machine.finish_checkpoint().map_err(Error::Machine)?;
+        self.weigh(machine);
         self.progress.send_modify(|progress| {
             progress.saved = job.state;
             progress.checkpointing = false;

@@ -31,6 +31,9 @@ pub struct Config {
     /// steps. It can hold as much again meanwhile.
     /// [`Host::set_checkpoint_bytes`](crate::Host::set_checkpoint_bytes) changes it later.
     pub checkpoint_bytes: usize,
+    /// While all machines together buffer, save and [expect](crate::Machine::expected_bytes) more
+    /// than this, those that are saving much apply nothing until they are done.
+    pub buffer_bytes: usize,
     /// The size at which a WAL segment is closed; at most 1 GiB.
     pub segment_bytes: u64,
     /// A group is checkpointed when it pins half this much WAL, and stops keeping log for lagging
@@ -64,6 +67,7 @@ impl Config {
             may_tidy: Arc::default(),
             tidy_turn: Arc::new(Semaphore::new(1)),
             checkpoint_bytes: 64 << 20,
+            buffer_bytes: usize::MAX,
             segment_bytes: 16 << 20,
             wal_bytes: 512 << 20,
             idle_wal_bytes: 2 << 20,

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::Ordering;
 
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
@@ -13,6 +13,7 @@ use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use crate::applier::Applier;
+use crate::buffers::Buffers;
 use crate::codec::Ballot;
 use crate::error::blocking;
 use crate::folder::Folder;
@@ -61,7 +62,7 @@ struct Inner {
     wal: Arc<Wal>,
     replicas: Replicas,
     slots: Mutex<HashMap<GroupId, Slot>>,
-    checkpoint_bytes: Arc<AtomicUsize>,
+    buffers: Arc<Buffers>,
     supervisors: TaskTracker,
     shutdown: CancellationToken,
 }
@@ -83,7 +84,7 @@ impl Host {
         let settings = config.clone();
         let wal = blocking(move || Wal::open(&settings)).await?;
         Ok(Self(Arc::new(Inner {
-            checkpoint_bytes: Arc::new(config.checkpoint_bytes.into()),
+            buffers: Buffers::new(&config),
             config,
             peers,
             wal,
@@ -199,12 +200,12 @@ impl Host {
 
     /// [`Config::checkpoint_bytes`], as it is now.
     pub fn checkpoint_bytes(&self) -> usize {
-        self.0.checkpoint_bytes.load(Ordering::Relaxed)
+        self.0.buffers.checkpoint_bytes.load(Ordering::Relaxed)
     }
 
     /// Replaces [`Config::checkpoint_bytes`] for all groups, from their next command on.
     pub fn set_checkpoint_bytes(&self, bytes: usize) {
-        self.0.checkpoint_bytes.store(bytes, Ordering::Relaxed);
+        self.0.buffers.checkpoint_bytes.store(bytes, Ordering::Relaxed);
     }
 
     /// Hands off leaderships, checkpoints and stops every group, and seals the WAL.
@@ -260,10 +261,10 @@ impl Host {
         origin: Origin,
         status: &watch::Sender<GroupStatus>,
     ) -> Result<Arc<Replica>, Error> {
-        let Inner { config, wal, checkpoint_bytes, .. } = &*self.0;
+        let Inner { config, wal, buffers, .. } = &*self.0;
         let folder = Folder { disk: config.disk.clone(), dir };
-        let (log, limit) = (wal.log(group), checkpoint_bytes.clone());
-        let applier = blocking(move || Applier::open(folder, open, log, limit)).await?;
+        let (log, share) = (wal.log(group), buffers.share());
+        let applier = blocking(move || Applier::open(folder, open, log, share)).await?;
         let (config, log, network) = (config.clone(), wal.log(group), self.network(group));
         let replica =
             Replica::open(config, log, network, applier, status.subscribe(), origin).await?;

@@ -32,6 +32,7 @@
 //! `docs/replication.md` explains the mechanisms, and `docs/format-wal.md` gives the bytes.
 
 mod applier;
+mod buffers;
 mod codec;
 mod config;
 mod error;

@@ -34,6 +34,9 @@ pub trait Machine: Send + 'static {
     /// Memory held since the last checkpoint began.
     fn buffered_bytes(&self) -> usize;
 
+    /// About how much the buffer will grow by when work that the machine has put by is done.
+    fn expected_bytes(&self) -> usize;
+
     /// Whether the commands just applied call for a checkpoint, however little is buffered.
     fn wants_checkpoint(&self) -> bool;
 

@@ -380,6 +380,11 @@ impl StateMachine for Shard {
         ShardState { staged: self.staged.to_vec(), ..self.state.clone() }
     }
 
+    /// A load's slices grow by about this much as they become index entries, log and terms.
+    fn expected_bytes(&self) -> usize {
+        self.staged.bytes() * 5 / 2
+    }
+
     fn store(&self) -> &Store {
         &self.store
     }

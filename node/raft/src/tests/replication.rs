@@ -328,10 +328,31 @@ fn the_machine_can_ask_for_a_checkpoint() {
 #[test]
 fn applying_goes_on_during_a_checkpoint_until_the_buffer_is_full_again() {
     let cluster = Cluster::of(&[1], |config| config.checkpoint_bytes = 10);
+    a_third_command_waits_for_the_checkpoint(&cluster, "fills it again");
+}
+
+#[test]
+fn applying_waits_for_a_checkpoint_once_what_is_saved_buffered_and_expected_fills_the_node() {
+    let cluster =
+        Cluster::of(&[1], |config| (config.checkpoint_bytes, config.buffer_bytes) = (10, 100));
+    cluster.nodes[&1].probe.expected.store(100 - "fills the buffer".len(), SeqCst);
+    a_third_command_waits_for_the_checkpoint(&cluster, "x");
+}
+
+#[test]
+fn a_full_node_does_not_wait_for_a_checkpoint_that_frees_little() {
+    let cluster = Cluster::of(&[1], |config| config.buffer_bytes = 1);
+    let node = &cluster.nodes[&1];
+    let _gate = node.probe.gate.blocking_lock();
+    node.propose(SAVE).unwrap();
+    assert_eq!(node.propose("goes on").unwrap(), "2");
+}
+
+fn a_third_command_waits_for_the_checkpoint(cluster: &Cluster, second: &'static str) {
     let node = &cluster.nodes[&1];
     let gate = node.probe.gate.blocking_lock();
     node.propose("fills the buffer").unwrap();
-    node.propose("fills it again").unwrap();
+    node.propose(second).unwrap();
 
     node.runtime.block_on(async {
         let mut third = Box::pin(node.group.propose("waits".into()));

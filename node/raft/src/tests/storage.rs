@@ -14,6 +14,7 @@ use super::cluster::Directory;
 use super::faulty_disk::FaultyDisk;
 use super::toy;
 use crate::applier::Applier;
+use crate::buffers::Buffers;
 use crate::folder::Folder;
 use crate::fuzz::begin_snapshot;
 use crate::log_store::LogStore;
@@ -39,8 +40,8 @@ impl StoreBuilder<Types, LogStore, StateMachine, TempDir> for Stores {
         let log = Wal::open(&config).unwrap().log(1);
         let folder = Folder { disk: disk.clone(), dir: root.path().join("machine") };
         let open = toy::opener(disk, Arc::default());
-        let limit = Arc::new(config.checkpoint_bytes.into());
-        let applier = Applier::open(folder, open, log.clone(), limit).unwrap();
+        let share = Buffers::new(&config).share();
+        let applier = Applier::open(folder, open, log.clone(), share).unwrap();
         Ok((root, LogStore(log), StateMachine::new(applier)))
     }
 }

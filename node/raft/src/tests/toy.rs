@@ -23,6 +23,8 @@ pub struct Probe {
     pub checkpoints: AtomicUsize,
     /// How many more checkpoints it takes to be tidy.
     pub mess: AtomicUsize,
+    /// What the machine says that its buffer will grow by.
+    pub expected: AtomicUsize,
     pub fail_apply: AtomicBool,
     pub panic_in_job: AtomicBool,
     /// The checkpoint fails its checksum.
@@ -96,6 +98,10 @@ impl Machine for Toy {
 
     fn buffered_bytes(&self) -> usize {
         self.unsaved.iter().map(Bytes::len).sum()
+    }
+
+    fn expected_bytes(&self) -> usize {
+        self.probe.expected.load(Ordering::SeqCst)
     }
 
     fn wants_checkpoint(&self) -> bool {
