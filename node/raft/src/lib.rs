@@ -25,7 +25,7 @@
 //! | One replica | `replica` starts it, `supervisor` keeps it, `survey` fences it after a lost disk |
 //! | Membership | `membership` changes the voters, and moves the lead |
 //! | Log | `wal` is the shared log, and `log_store` is openraft's view of one group in it |
-//! | State | `applier` drives the machine, `state_machine` is openraft's view of it, `folder` swaps its files |
+//! | State | `applier` drives the machine within `buffers`, `state_machine` is openraft's view of it, `folder` swaps its files |
 //! | Network | `network` calls, `service` answers, `snapshot` streams files, `wire` checks messages |
 //! | Formats | `types` converts between openraft's types and ours, and `codec` reads and writes bytes |
 //!
